@@ -121,8 +121,13 @@ impl Route {
                 }),
             Err(rejected) => {
                 std::hint::black_box(diagnose.then(|| {
-                    self.0
-                        .diagnose(&rejected, std::iter::empty(), NOW, &mut Budget(1 << 20))
+                    self.0.diagnose(
+                        &rejected,
+                        std::iter::empty(),
+                        std::iter::empty(),
+                        NOW,
+                        &mut Budget(1 << 20),
+                    )
                 }));
                 return false;
             }

@@ -15,9 +15,11 @@ use super::output::{self, Outcome, Stop, remark, say};
 use super::saved_request::{self, header_map, read_bytes};
 use super::source::{Source, or_warn};
 use crate::config::RouteSettings;
+use crate::input::Spelling;
 use crate::input::{Field, Place, Problems, Window};
 use crate::scheme::KeyEncoding;
 use crate::secret::{RawSecret, SecretSpec, Supply};
+use crate::verify::Site;
 use crate::verify::{
     Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Verified, Verifier, Via,
 };
@@ -105,7 +107,7 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
     let verdict = verifier.screen(&delivery.headers, || now).and_then(|claims| {
         verifier.verify(delivery.into(), claims, now).map_err(|rejected| {
             let neighbours = others.iter().map(|(route, verifier)| Neighbour { name: &route.name, verifier });
-            match verifier.diagnose(&rejected, neighbours, now, &mut Budget(BUDGET)) {
+            match verifier.diagnose(&rejected, [].iter(), neighbours, now, &mut Budget(BUDGET)) {
                 Ok(found) => found.unwrap_or(rejected.failure),
                 Err(OverBudget) => {
                     remark!("warning: not every cause of a mismatch could be tried on a body this \
@@ -115,7 +117,17 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             }
         })
     });
-    report(args, &verifier, &verdict)?;
+    let no_route = Site {
+        route: "ROUTE",
+        route_path: "",
+        spelling: Spelling::Config,
+    };
+    report(
+        args,
+        route.as_ref().map_or(no_route, |route| route.site()),
+        &verifier,
+        &verdict,
+    )?;
     Stop::unless(verdict.is_ok())
 }
 
@@ -211,7 +223,12 @@ fn delivery(args: &Args, route: Option<&RouteSettings>) -> Outcome<Delivery> {
     })
 }
 
-fn report(args: &Args, verifier: &Verifier, verdict: &Result<Verified, Failure>) -> Outcome {
+fn report(
+    args: &Args,
+    site: Site,
+    verifier: &Verifier,
+    verdict: &Result<Verified, Failure>,
+) -> Outcome {
     let ids = |indexes: &[usize]| {
         indexes
             .iter()
@@ -228,10 +245,9 @@ fn report(args: &Args, verifier: &Verifier, verdict: &Result<Verified, Failure>)
         }
         Err(failure) => {
             let (reason, secret) = (failure.cause.reason(), ids(failure.secret.as_slice()).pop());
-            let remedy = failure.cause.remedy(
-                args.route.as_deref().unwrap_or("ROUTE"),
-                secret.unwrap_or_default(),
-            );
+            let remedy = failure
+                .cause
+                .remedy(site, failure.secret.map(|index| &verifier.secrets[index]));
             let hint = match reason {
                 Reason::StaleTimestamp if args.at.is_none() => {
                     "\nTo judge a saved request as of its arrival, use --at."

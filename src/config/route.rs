@@ -12,10 +12,10 @@ use super::raw::{Mode, RawConfig, RawRoute};
 use super::resign::ResignSettings;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Endpoint, Upstream, WebUrl};
-use crate::input::{Field, Network, Place, Span, Window};
+use crate::input::{Field, Network, Place, Span, Spelling, Window};
 use crate::scheme::{Handshake, Scheme};
 use crate::secret::{SecretSet, SecretSpec, Supply};
-use crate::verify::{Verifier, Via};
+use crate::verify::{Site, Verifier, Via};
 
 /// One `[routes.NAME]` section, with its defaults filled in.
 pub struct RouteSettings {
@@ -60,6 +60,22 @@ impl RouteSettings {
             self.host.as_ref().map_or("", |host| &host.0),
             self.path
         )
+    }
+
+    pub fn spelling(&self) -> Spelling {
+        if self.place.file.is_some() {
+            Spelling::Config
+        } else {
+            Spelling::Flags
+        }
+    }
+
+    pub fn site(&self) -> Site<'_> {
+        Site {
+            route: &self.name,
+            route_path: self.path.base(),
+            spelling: self.spelling(),
+        }
     }
 
     pub fn only_observes(&self) -> bool {

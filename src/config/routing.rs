@@ -51,6 +51,11 @@ impl RoutePath {
         }
     }
 
+    /// Without `/*`.
+    pub fn base(&self) -> &str {
+        &self.base
+    }
+
     /// `path`, which this route took, with the route's part replaced.
     pub fn rebase<'a>(&self, path: &'a str, onto: Option<&'a str>) -> Cow<'a, str> {
         match (

@@ -117,6 +117,9 @@ impl Case {
         let mut budget = Budget(granted);
         let found = verifier.diagnose(
             &self.rejected,
+            self.route_state
+                .telemetry
+                .removed_secrets(self.failed_request.time),
             neighbours,
             self.failed_request.time,
             &mut budget,

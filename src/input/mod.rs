@@ -6,6 +6,7 @@ mod document;
 mod pick;
 mod problem;
 mod scalars;
+mod spelling;
 pub mod text;
 mod units;
 
@@ -18,4 +19,5 @@ pub(crate) use document::{choice, section};
 pub use pick::{NotPicked, pick};
 pub use problem::{Place, Problem, Problems, nearest, suggestion};
 pub use scalars::{Count, Name, Network, Refusal};
+pub use spelling::Spelling;
 pub use units::{Size, Span, Window};

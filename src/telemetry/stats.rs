@@ -23,6 +23,9 @@ use crate::secret::{DEFAULT_RETIRE_DELAY, KeyId, Secret};
 use crate::verify::{Failure, Reason, Verified};
 
 const RECENT_FAILURES: usize = 50;
+/// How many removed secrets serve to name the cause of a failure, and for how long.
+const MAX_REMOVED: usize = 8;
+const REMOVED_MEMORY: Span = Span::seconds(24 * 3600);
 
 choice! {
     /// What became of a request.
@@ -93,6 +96,8 @@ pub struct RouteTelemetry {
     /// Revoked keys whose entries have been removed. Deliveries that they signed may still be
     /// waiting, and the app may still hold one.
     revoked_and_removed: Vec<KeyId>,
+    /// Secrets whose values have left their sources, each with when, newest first.
+    removed: Vec<(Secret, Timestamp)>,
 }
 
 /// Who made a failed request, as far as it says.
@@ -148,11 +153,45 @@ impl RouteTelemetry {
             revoked_and_removed: revoked
                 .filter(|key| route.verifier.secrets.by_key(*key).is_none())
                 .collect(),
+            removed: before
+                .map(|it| it.removed_by(&route, now))
+                .unwrap_or_default(),
             stats: before.map(|it| it.stats.clone()).unwrap_or_default(),
             route,
             counters,
             usage,
         }
+    }
+
+    fn removed_by(&self, successor: &Route, now: Timestamp) -> Vec<(Secret, Timestamp)> {
+        let present = self
+            .route
+            .verifier
+            .secrets
+            .iter()
+            .map(|secret| (secret, now));
+        let earlier = self.removed.iter().map(|(secret, when)| (secret, *when));
+        let is_gone = |secret: &Secret| {
+            successor
+                .verifier
+                .secrets
+                .iter()
+                .all(|it| it.text != secret.text)
+        };
+        present
+            .chain(earlier)
+            .filter(|(secret, when)| is_gone(secret) && now < REMOVED_MEMORY.after(*when))
+            .take(MAX_REMOVED)
+            .map(|(secret, when)| (secret.clone(), when))
+            .collect()
+    }
+
+    pub fn removed_secrets(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
+        let lately = self
+            .removed
+            .iter()
+            .filter(move |(_, when)| now < REMOVED_MEMORY.after(*when));
+        lately.map(|(secret, _)| secret)
     }
 
     pub fn revoked_keys(&self, now: Timestamp) -> impl Iterator<Item = KeyId> {
@@ -232,7 +271,10 @@ impl RouteTelemetry {
                 .map(|&index| secrets[index].id.clone())
                 .collect(),
             reason,
-            remedy: failure.cause.remedy(name, secret.unwrap_or_default()),
+            remedy: failure.cause.remedy(
+                self.route.settings.site(),
+                failure.secret.map(|index| &secrets[index]),
+            ),
         };
         if let Some(suppressed) = self.stats.log.admit() {
             let FailureRecord {

@@ -3,10 +3,11 @@
 
 use jiff::Timestamp;
 
+use super::failure::without_query;
 use super::verifier::PUBLIC_KEY_COST;
 use super::{Cause, Failure, Rejected, Verifier, respell};
 use crate::scheme::{Key, KeyEncoding, KeyKind, Material, Request};
-use crate::secret::Secret;
+use crate::secret::{Secret, State};
 
 /// What one trial costs beyond the body, in bytes hashed.
 const TRIAL_COST: usize = 1024;
@@ -34,15 +35,17 @@ pub struct Neighbour<'a> {
 type Finding = Result<Option<(Cause, Option<usize>)>, OverBudget>;
 
 impl Verifier {
-    /// A better account of a `mismatch`, if there is one.
+    /// A better account of a `mismatch`, if there is one. `removed` are the secrets that the route
+    /// has lately lost.
     pub fn diagnose<'a>(
         &self,
         rejected: &Rejected,
+        removed: impl Iterator<Item = &'a Secret>,
         neighbours: impl Iterator<Item = Neighbour<'a>>,
         now: Timestamp,
         budget: &mut Budget,
     ) -> Result<Option<Failure>, OverBudget> {
-        if rejected.failure.cause != Cause::Mismatch {
+        if !matches!(rejected.failure.cause, Cause::Mismatch { .. }) {
             return Ok(None);
         }
         budget.spend(
@@ -67,6 +70,9 @@ impl Verifier {
         }
         if found.is_none() {
             found = trial.routes(neighbours)?;
+        }
+        if found.is_none() {
+            found = trial.removed(removed)?;
         }
         Ok(found.map(|(cause, secret)| Failure {
             cause,
@@ -116,9 +122,6 @@ impl<'a> Trial<'a> {
         if !self.verifier.scheme.signs_url() {
             return Ok(None);
         }
-        let without_query = |url: &str| {
-            crate::input::text::printable(url.split('?').next().unwrap_or_default().as_bytes(), 200)
-        };
         for url in respell::urls(self.request.url, &self.rejected.delivery) {
             if let Some(index) = self.signer(Request {
                 url: &url,
@@ -127,6 +130,7 @@ impl<'a> Trial<'a> {
                 let cause = Cause::WrongUrl {
                     seen: without_query(self.request.url),
                     signed: without_query(&url),
+                    path: without_query(self.rejected.delivery.target.path()),
                 };
                 return Ok(Some((cause, Some(index))));
             }
@@ -183,6 +187,20 @@ impl<'a> Trial<'a> {
                         None,
                     )));
                 }
+            }
+        }
+        Ok(None)
+    }
+
+    fn removed<'r>(&mut self, removed: impl Iterator<Item = &'r Secret>) -> Finding {
+        for secret in removed {
+            if self.signed_with(&secret.materials)? {
+                let cause = Cause::Removed {
+                    secret: secret.id.clone(),
+                    origin: secret.origin.clone(),
+                    was_revoked: secret.life.state(self.now) == State::Revoked,
+                };
+                return Ok(Some((cause, None)));
             }
         }
         Ok(None)

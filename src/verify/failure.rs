@@ -1,8 +1,9 @@
-//! Why a request did not verify. One enum yields the metric label and the remedy.
+//! Why a request did not verify, and the label that each cause has in the metrics.
 
+use crate::input::text::printable;
 use crate::input::{Span, choice};
 use crate::scheme::{HeaderFault, KeyEncoding, TimeFormat};
-use crate::secret::State;
+use crate::secret::{Origin, State};
 
 choice! {
     /// A cause as the metrics label it.
@@ -18,6 +19,7 @@ choice! {
         AlteredBody = "altered_body",
         WrongUrl = "wrong_url",
         WrongRoute = "wrong_route",
+RemovedSecret = "removed_secret",
         NoSecret = "no_secret",
         Mismatch = "mismatch",
     }
@@ -31,8 +33,17 @@ impl Reason {
             Self::MissingHeader
                 | Self::MalformedHeader
                 | Self::WrongRoute
+                | Self::RemovedSecret
                 | Self::NoSecret
                 | Self::Mismatch
+        )
+    }
+
+    /// Whether someone who has never had a secret or seen a delivery can bring this about.
+    pub fn can_be_a_strangers(self) -> bool {
+        matches!(
+            self,
+            Self::MissingHeader | Self::MalformedHeader | Self::NoSecret | Self::Mismatch
         )
     }
 }
@@ -40,7 +51,11 @@ impl Reason {
 /// Why a request did not verify, with the evidence.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Cause {
-    Header(HeaderFault),
+    Header {
+        fault: HeaderFault,
+        /// The built-in schemes whose headers the request has instead.
+        fitting: Vec<String>,
+    },
     /// The JSON field that should hold the timestamp.
     NoBodyTimestamp(String),
     Stale {
@@ -59,16 +74,27 @@ pub enum Cause {
     StrayCharacters(&'static str),
     AlteredBody(&'static str),
     Gzipped,
+    /// The URLs are without their queries. `path` is the request's own.
     WrongUrl {
         seen: String,
         signed: String,
+        path: String,
     },
     WrongRoute {
         route: String,
         secret: String,
     },
+    /// Signed with a secret that its source no longer has.
+    Removed {
+        secret: String,
+        origin: Origin,
+        was_revoked: bool,
+    },
     NoSecret,
-    Mismatch,
+    Mismatch {
+        /// Without its query, if the scheme signs it.
+        checked_url: Option<String>,
+    },
 }
 
 /// A cause, and the secrets that it concerns.
@@ -94,10 +120,11 @@ impl From<Cause> for Failure {
 impl Cause {
     pub fn reason(&self) -> Reason {
         match self {
-            Self::Header(HeaderFault::Missing(_)) => Reason::MissingHeader,
-            Self::Header(HeaderFault::Malformed(..)) | Self::NoBodyTimestamp(_) => {
-                Reason::MalformedHeader
-            }
+            Self::Header {
+                fault: HeaderFault::Missing(_),
+                ..
+            } => Reason::MissingHeader,
+            Self::Header { .. } | Self::NoBodyTimestamp(_) => Reason::MalformedHeader,
             Self::Stale { .. } | Self::WrongUnit(TimeFormat::Seconds) => Reason::StaleTimestamp,
             Self::Future { .. } | Self::WrongUnit(_) => Reason::FutureTimestamp,
             Self::NotAccepted(State::Revoked) => Reason::RevokedSecret,
@@ -108,87 +135,21 @@ impl Cause {
             Self::WrongUrl { .. } => Reason::WrongUrl,
             Self::WrongRoute { .. } => Reason::WrongRoute,
             Self::NoSecret => Reason::NoSecret,
-            Self::Mismatch => Reason::Mismatch,
+            Self::Removed { .. } => Reason::RemovedSecret,
+            Self::Mismatch { .. } => Reason::Mismatch,
         }
     }
 
-    /// One line: what was found, and what to do about it.
-    pub fn remedy(&self, route: &str, secret: &str) -> String {
-        match self {
-            Self::Header(fault) => format!(
-                "{fault}; check the route's scheme, and that nothing in front drops or rewrites \
-                 headers"
-            ),
-            Self::NoBodyTimestamp(field) => {
-                format!("the body has no readable `{field}`; check the scheme's `timestamp`")
-            }
-            Self::Stale { by, tolerance } => format!(
-                "authentic, but {by} old with a tolerance of {tolerance}; check both clocks, or \
-                 raise `tolerance` if retries keep their first timestamp"
-            ),
-            Self::Future { by, tolerance } => {
-                format!(
-                    "authentic, but dated {by} ahead with a tolerance of {tolerance}; check both \
-                     clocks"
-                )
-            }
-            Self::WrongUnit(unit) => {
-                format!(
-                    r#"authentic, but the timestamp is in {unit}; extend the scheme with timestamp.format = "{unit}""#
-                )
-            }
-            Self::NotAccepted(State::Revoked) => format!(
-                "signed with `{secret}`, which is revoked; give the sender a new secret, and if \
-                 it has one, someone is using the leaked value"
-            ),
-            Self::NotAccepted(State::Pending) => {
-                format!(
-                    "signed with `{secret}` before its `not_before`; move that time or remove it"
-                )
-            }
-            Self::NotAccepted(_) => format!(
-                "signed with `{secret}`, which is retired; switch the sender to the current \
-                 secret, or run `hookvet secret restore {route} {secret}`"
-            ),
-            Self::WrongEncoding(encoding) => {
-                format!(
-                    r#"matches `{secret}` read another way; set encoding = "{encoding}" on that secret"#
-                )
-            }
-            Self::StrayCharacters(how) => format!(
-                "matches `{secret}` {how}; remove the stray white space or quotes from the copy \
-                 that has them"
-            ),
-            Self::AlteredBody(change) => {
-                format!(
-                    "matches once the body has {change}; something in front of hookvet rewrites \
-                     bodies and must pass them untouched"
-                )
-            }
-            Self::Gzipped => "matches once the body is inflated, so it was signed before gzip; \
-                              set signed_before_gzip = true on the route"
-                .into(),
-            Self::WrongUrl { seen, signed } => {
-                format!(
-                    r#"the sender signed {signed} but hookvet checked {seen}; set public_url = "{signed}" on the route"#
-                )
-            }
-            Self::WrongRoute {
-                route: other,
-                secret,
-            } => {
-                format!(
-                    "signed with `{secret}` of route `{other}`; correct the URL at the sender, or \
-                     move the secret to this route"
-                )
-            }
-            Self::NoSecret => format!(
-                "the route has no usable secret; add one at its source, or with `hookvet secret \
-                 add {route}`"
-            ),
-            Self::Mismatch => "matches no known secret; if this is the real sender, it has a \
-                               secret that hookvet lacks, so add that"
-                .into(),
-        }
+    /// Whether the request is authentic, and only its timestamp is against it.
+    pub fn is_only_its_age(&self) -> bool {
+        matches!(
+            self,
+            Self::Stale { .. } | Self::Future { .. } | Self::WrongUnit(_)
+        )
     }
+}
+
+/// A URL that may be shown: a query may hold a token.
+pub(super) fn without_query(url: &str) -> String {
+    printable(url.split('?').next().unwrap_or_default().as_bytes(), 200)
 }

@@ -245,6 +245,6 @@ proptest! {
         let rejected = ours.verify(delivery.into(), claims, NOW).err().unwrap();
         let neighbours = [Neighbour { name: "other", verifier: &neighbour }].into_iter();
         prop_assert_eq!(rejected.failure.cause.reason(), Reason::Mismatch);
-        prop_assert!(matches!(ours.diagnose(&rejected, neighbours, NOW, &mut Budget(usize::MAX)), Ok(None)));
+        prop_assert!(matches!(ours.diagnose(&rejected, [].iter(), neighbours, NOW, &mut Budget(usize::MAX)), Ok(None)));
     }
 }

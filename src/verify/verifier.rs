@@ -9,10 +9,11 @@ use http::HeaderMap;
 use jiff::Timestamp;
 
 use super::delivery::inflate;
+use super::failure::without_query;
 use super::verified::Matches;
 use super::{Cause, Delivery, Failure, Verified, test_mark};
 use crate::input::Span;
-use crate::scheme::{Claims, Key, Request, Scheme, Signature, TimeFormat};
+use crate::scheme::{Claims, Key, Request, Scheme, Signature, TimeFormat, recognize};
 use crate::secret::{Secret, SecretSet, State};
 
 /// What checking one public-key signature costs beyond the body, in bytes hashed.
@@ -61,7 +62,8 @@ impl Verifier {
             if self.secrets.current(now()).is_none() {
                 Cause::NoSecret.into()
             } else {
-                Cause::Header(fault).into()
+                let fitting = recognize(headers);
+                Cause::Header { fault, fitting }.into()
             }
         })
     }
@@ -223,7 +225,9 @@ impl Verifier {
             },
             None if self.secrets.current(now).is_none() => Cause::NoSecret.into(),
             None => Failure {
-                cause: Cause::Mismatch,
+                cause: Cause::Mismatch {
+                    checked_url: self.scheme.signs_url().then(|| without_query(request.url)),
+                },
                 secret: self.secrets.iter().position(is_named),
                 tried,
             },
@@ -339,7 +343,7 @@ impl Verifier {
 
     /// Whether a secret that is not installed yet could make this delivery good.
     pub fn could_verify_later(&self, rejected: &Rejected, arrived: Timestamp) -> bool {
-        (matches!(rejected.failure.cause, Cause::Mismatch | Cause::NoSecret | Cause::NotAccepted(_)) && !self.is_barred(rejected))
+        (matches!(rejected.failure.cause, Cause::Mismatch { .. } | Cause::NoSecret | Cause::NotAccepted(_)) && !self.is_barred(rejected))
             // Inflating a stranger's body again is not worth it: its timestamp is judged at
             // release.
             && (self.inflated_size(&rejected.delivery).is_some() && rejected.claims.timestamp.is_none()

@@ -32,6 +32,7 @@ mod prometheus;
 mod receivers;
 mod redis;
 mod reloading;
+mod remedies;
 mod replay;
 mod resign;
 mod revocation;

@@ -133,7 +133,7 @@ impl Exchange<'_> {
         }
         match failure {
             Failure {
-                cause: Cause::Mismatch,
+                cause: Cause::Mismatch { .. },
                 ..
             } => self
                 .proxy

@@ -1,0 +1,179 @@
+//! What to do about each cause of a failure, in words that work when they are followed.
+
+use super::Cause;
+use crate::input::Spelling;
+use crate::scheme::split_origin;
+use crate::secret::{Origin, Secret, State};
+
+/// Where a failure happened, as far as its remedy depends on that.
+#[derive(Clone, Copy)]
+pub struct Site<'a> {
+    pub route: &'a str,
+    /// The part of a request's path that is the route's own, and that `public_url` replaces.
+    pub route_path: &'a str,
+    pub spelling: Spelling,
+}
+
+impl Cause {
+    /// One line: what was found, and what to do about it. `secret` is the one that it concerns.
+    pub fn remedy(&self, site: Site, secret: Option<&Secret>) -> String {
+        let Site {
+            route, spelling, ..
+        } = site;
+        let id = secret.map_or("", |secret| &secret.id);
+        match self {
+            Self::Header { fault, fitting } => match fitting.as_slice() {
+                [] => format!(
+                    "{fault}; check the route's scheme, and that nothing in front drops or \
+                     rewrites headers"
+                ),
+                [only] => format!(
+                    "{fault}, but it has the headers of `{only}`; if that is the sender, {}",
+                    spelling.set("scheme", only)
+                ),
+                several => format!(
+                    "{fault}, but it has the headers of `{}`; if one of these is the sender, name \
+                     it in {}",
+                    several.join("`, `"),
+                    spelling.key("scheme")
+                ),
+            },
+            Self::NoBodyTimestamp(field) => {
+                format!("the body has no readable `{field}`; check the scheme's `timestamp`")
+            }
+            Self::Stale { by, tolerance } => format!(
+                "authentic, but {by} old with a tolerance of {tolerance}; check both clocks, or \
+                 raise {} if retries keep their first timestamp",
+                spelling.key("tolerance")
+            ),
+            Self::Future { by, tolerance } => format!(
+                "authentic, but dated {by} ahead with a tolerance of {tolerance}; check both clocks"
+            ),
+            Self::WrongUnit(unit) => format!(
+                r#"authentic, but the timestamp is in {unit}; extend the scheme with timestamp.format = "{unit}""#
+            ),
+            Self::NotAccepted(State::Revoked) => format!(
+                "signed with `{id}`, which is revoked; give the sender a new secret, and if it \
+                 has one, someone is using the leaked value"
+            ),
+            Self::NotAccepted(State::Pending) => {
+                format!("signed with `{id}` before its `not_before`; move that time or remove it")
+            }
+            Self::NotAccepted(_) => {
+                let undo = match secret.map(|secret| &secret.origin) {
+                    Some(Origin::Keyring) => format!("run `hookvet secret restore {route} {id}`"),
+                    _ => "give its entry in the config a later `expires_at` or a longer `overlap`"
+                        .into(),
+                };
+                format!(
+                    "signed with `{id}`, which is retired; switch the sender to the current \
+                     secret, or {undo}"
+                )
+            }
+            Self::WrongEncoding(encoding) if spelling == Spelling::Flags => format!(
+                "matches `{id}` read another way; add it again with `hookvet secret add \
+                 --encoding {encoding}`, which needs --state-dir"
+            ),
+            Self::WrongEncoding(encoding) => {
+                format!(
+                    r#"matches `{id}` read another way; set encoding = "{encoding}" on that secret"#
+                )
+            }
+            Self::StrayCharacters(how) => format!(
+                "matches `{id}` {how}; remove the stray white space or quotes from the copy that \
+                 has them"
+            ),
+            Self::AlteredBody(change) => format!(
+                "matches once the body has {change}; something in front of hookvet rewrites \
+                 bodies and must pass them untouched"
+            ),
+            Self::Gzipped => format!(
+                "matches once the body is inflated, so it was signed before gzip; {}",
+                spelling.set("signed_before_gzip", "true")
+            ),
+            Self::WrongUrl { seen, signed, path } => {
+                let remedy = match public_url(signed, path, site.route_path) {
+                    Some(url) => spelling.set("public_url", &url),
+                    None => format!(
+                        "something in front changes the path, so have it pass the path untouched, \
+                         or give the sender a URL that ends in {path}"
+                    ),
+                };
+                format!("the sender signed {signed} but hookvet checked {seen}; {remedy}")
+            }
+            Self::WrongRoute {
+                route: other,
+                secret,
+            } => format!(
+                "signed with `{secret}` of route `{other}`; correct the URL at the sender, or \
+                 move the secret to this route"
+            ),
+            Self::Removed {
+                secret,
+                was_revoked: true,
+                ..
+            } => format!(
+                "signed with `{secret}`, which was revoked and then removed; give the sender a \
+                 new secret, and if it has one, someone is using the leaked value"
+            ),
+            Self::Removed { secret, origin, .. } => format!(
+                "signed with the value that `{secret}` had before it was deleted or replaced in \
+                 {origin}; switch the sender to the current secret, or add that value again \
+                 beside it"
+            ),
+            Self::NoSecret => format!(
+                "the route has no usable secret; add one at its source, or with `hookvet secret \
+                 add {route}`"
+            ),
+            Self::Mismatch { checked_url: None } => "matches no known secret; if this is the \
+                real sender, it has a secret that hookvet lacks, so add that"
+                .into(),
+            Self::Mismatch {
+                checked_url: Some(url),
+            } => format!(
+                "matches no known secret for the URL {url}; if the sender was given another URL, \
+                 name that in {}, and otherwise it has a secret that hookvet lacks, so add that",
+                spelling.key("public_url")
+            ),
+        }
+    }
+}
+
+/// The `public_url` that makes a request for `path` count as one for `signed`. What lies below the
+/// route's own path is added to it, and so must be left out.
+fn public_url(signed: &str, path: &str, route_path: &str) -> Option<String> {
+    let below = path
+        .strip_prefix(route_path)
+        .filter(|below| !route_path.is_empty() || *below != "/");
+    let url = signed.strip_suffix(below.unwrap_or_default())?;
+    let is_origin = split_origin(url)?.1.is_empty();
+    // With no path at all, the route's would be kept.
+    Some(if is_origin && !route_path.is_empty() {
+        format!("{url}/")
+    } else {
+        url.to_owned()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advised_url_leaves_out_what_lies_below_the_route() {
+        for (signed, path, route_path, advised) in [
+            ("https://h/hook/", "/hook", "/hook", Some("https://h/hook/")),
+            ("https://h/sms", "/sms", "", Some("https://h")),
+            ("https://h/", "/", "", Some("https://h/")),
+            ("https://h/a/b", "/a/b", "/a", Some("https://h/a")),
+            ("https://h/b", "/a/b", "/a", Some("https://h/")),
+            ("https://h/sms/", "/sms", "", None),
+        ] {
+            assert_eq!(
+                public_url(signed, path, route_path).as_deref(),
+                advised,
+                "{signed}"
+            );
+        }
+    }
+}
