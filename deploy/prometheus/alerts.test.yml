@@ -433,3 +433,155 @@ tests:
             exp_annotations:
               summary: a cannot be scraped.
               description: Check that hookvet is running, and that `metrics.listen` is an address that Prometheus can reach.
+
+  - name: app_4xx stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="app_4xx"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="app_4xx"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetAppNotTaking
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: app_4xx, severity: critical }
+            exp_annotations:
+              summary: The app behind billing does not take deliveries (app_4xx).
+              description: Run `hookvet status` for its answer and the remedy. Senders disable endpoints that keep failing.
+      - alertname: HookvetAppNotTaking
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: body_too_large stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="body_too_large"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="body_too_large"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetDeliveriesRefused
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: body_too_large, severity: warning }
+            exp_annotations:
+              summary: Requests with the sender's headers are refused on billing (body_too_large).
+              description: Run `hookvet status` for the request and the setting that refuses it.
+      - alertname: HookvetDeliveriesRefused
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: max_concurrent stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="max_concurrent"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="max_concurrent"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetDeliveriesDeferred
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: max_concurrent, severity: warning }
+            exp_annotations:
+              summary: Deliveries to billing get 503 (max_concurrent).
+              description: Run `hookvet status` for the setting to change. A sender that does not retry has lost them.
+      - alertname: HookvetDeliveriesDeferred
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: rejected stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="rejected"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="rejected"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetDeliveriesRejected
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: rejected, severity: warning }
+            exp_annotations:
+              summary: Deliveries to billing do not verify.
+              description: Run `hookvet status` for the cause and its remedy.
+      - alertname: HookvetDeliveriesRejected
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: hold_store stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="hold_store"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="hold_store"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetStoreFailing
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: hold_store, severity: critical }
+            exp_annotations:
+              summary: Deliveries to billing cannot be held (hold_store).
+              description: Run `hookvet status` for the cause. Free space on the store's disk, or raise its quota.
+      - alertname: HookvetStoreFailing
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: duplicate_surge stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="duplicate_surge"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="duplicate_surge"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetDuplicateSurge
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: duplicate_surge, severity: warning }
+            exp_annotations:
+              summary: Over a quarter of the deliveries to billing are answered as repeats.
+              description: If they are separate events, turn `dedupe` off. Otherwise find out why the sender misses its replies.
+      - alertname: HookvetDuplicateSurge
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: silence stands from the second minute to the fifth on one replica, and to the end on another
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="silence"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="silence"}
+        values: 1x10
+    alert_rule_test:
+      - alertname: HookvetRouteSilent
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: silence, severity: critical }
+            exp_annotations:
+              summary: Nothing has verified on billing for longer than its max_silence.
+              description: Check that the sender has not disabled the endpoint, and that it can reach hookvet.
+      - alertname: HookvetRouteSilent
+        eval_time: 7m
+        exp_alerts: []
+
+  - name: journal_behind stands from the second minute to the fifth, on one replica of two
+    interval: 1m
+    input_series:
+      - series: hookvet_trouble{job="hookvet", instance="a", route="billing", reason="journal_behind"}
+        values: 0 0 1x3 0x4
+      - series: hookvet_trouble{job="hookvet", instance="b", route="billing", reason="journal_behind"}
+        values: 0x10
+    alert_rule_test:
+      - alertname: HookvetJournalBehind
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, reason: journal_behind, severity: warning }
+            exp_annotations:
+              summary: Deliveries to billing are missing from the journal.
+              description: They have been delivered as usual. Run `hookvet status` for the cause, and check the store's disk.
+      - alertname: HookvetJournalBehind
+        eval_time: 7m
+        exp_alerts: []

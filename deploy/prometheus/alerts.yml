@@ -1,5 +1,76 @@
 # Alerts for hookvet. Targets that share a `job` are taken to be replicas of one proxy.
 groups:
+  - name: hookvet-health
+    rules:
+      - alert: HookvetAppNotTaking
+        expr: max by (job, route, reason) (hookvet_trouble{reason=~"app_.*"}) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The app behind {{ $labels.route }} does not take deliveries ({{ $labels.reason }}).
+          description: Run `hookvet status` for its answer and the remedy. Senders disable endpoints that keep failing.
+
+      - alert: HookvetDeliveriesRefused
+        expr: max by (job, route, reason) (hookvet_trouble{reason=~"unknown_path|ambiguous_path|unreadable_request|wrong_method|address_not_allowed|bad_handshake|body_too_large|body_too_slow|broken_body"}) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: Requests with the sender's headers are refused on {{ $labels.route }} ({{ $labels.reason }}).
+          description: Run `hookvet status` for the request and the setting that refuses it.
+
+      - alert: HookvetDeliveriesDeferred
+        expr: max by (job, route, reason) (hookvet_trouble{reason=~"resign_failed|max_connections|max_buffered|max_concurrent|in_flight|route_removed"}) == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Deliveries to {{ $labels.route }} get 503 ({{ $labels.reason }}).
+          description: Run `hookvet status` for the setting to change. A sender that does not retry has lost them.
+
+      - alert: HookvetDeliveriesRejected
+        expr: max by (job, route, reason) (hookvet_trouble{reason="rejected"}) == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Deliveries to {{ $labels.route }} do not verify.
+          description: Run `hookvet status` for the cause and its remedy.
+
+      - alert: HookvetStoreFailing
+        expr: max by (job, route, reason) (hookvet_trouble{reason=~"hold_store|hold_quota"}) == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: Deliveries to {{ $labels.route }} cannot be held ({{ $labels.reason }}).
+          description: Run `hookvet status` for the cause. Free space on the store's disk, or raise its quota.
+
+      - alert: HookvetDuplicateSurge
+        expr: max by (job, route, reason) (hookvet_trouble{reason="duplicate_surge"}) == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Over a quarter of the deliveries to {{ $labels.route }} are answered as repeats.
+          description: If they are separate events, turn `dedupe` off. Otherwise find out why the sender misses its replies.
+
+      # One replica that gets deliveries shows that the sender is there.
+      - alert: HookvetRouteSilent
+        expr: min by (job, route, reason) (hookvet_trouble{reason="silence"}) == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: Nothing has verified on {{ $labels.route }} for longer than its max_silence.
+          description: Check that the sender has not disabled the endpoint, and that it can reach hookvet.
+
+      - alert: HookvetJournalBehind
+        expr: max by (job, route, reason) (hookvet_trouble{reason="journal_behind"}) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: Deliveries to {{ $labels.route }} are missing from the journal.
+          description: They have been delivered as usual. Run `hookvet status` for the cause, and check the store's disk.
+
   - name: hookvet-verification
     rules:
       # Requests without a readable signature are left out: scanners send them all day.
@@ -16,7 +87,7 @@ groups:
 
       - alert: HookvetAllDeliveriesFailing
         expr: |
-          sum by (job, route) (increase(hookvet_verification_failures_total{reason!="no_secret"}[15m])) >= 5
+          sum by (job, route) (increase(hookvet_verification_failures_total{reason!~"missing_header|no_secret"}[15m])) >= 5
           unless sum by (job, route) (increase(hookvet_secret_matches_total[15m])) > 0
         for: 5m
         labels:

@@ -12,7 +12,7 @@ use crate::secret::Origin;
 use crate::secret::audit::{self, Event};
 use crate::store::Store;
 use crate::store::deliveries::{Filter, Held, HeldState, HeldView};
-use crate::telemetry::{RouteReport, RouteTelemetry, SecretReport};
+use crate::telemetry::{RouteReport, RouteTelemetry, SecretReport, Series};
 
 /// A secret as the dashboard and the API show it.
 #[derive(Serialize)]
@@ -43,6 +43,9 @@ pub struct Traffic {
     /// Each verified delivery counts once, for the newest secret that matched.
     pub secrets: Vec<SecretTraffic>,
     pub failures: Vec<u64>,
+    /// Attempts that the app answered 2xx, and the others.
+    pub taken: Vec<u64>,
+    pub not_taken: Vec<u64>,
 }
 
 /// One secret's line in a chart.
@@ -62,13 +65,8 @@ impl Traffic {
     }
 
     fn new(telemetry: &RouteTelemetry, minutes_each: u32, count: usize) -> Self {
-        let (now, mut failures) = (Timestamp::now(), vec![0; count]);
-        for series in &telemetry.stats.failed {
-            failures
-                .iter_mut()
-                .zip(series.buckets(now, minutes_each, count))
-                .for_each(|(sum, more)| *sum += more);
-        }
+        let (now, history) = (Timestamp::now(), &telemetry.stats.history);
+        let (taken, not_taken) = history.replies.split_at(1);
         let secrets = telemetry
             .route
             .verifier
@@ -82,7 +80,9 @@ impl Traffic {
         Self {
             minutes_each,
             secrets: secrets.collect(),
-            failures,
+            failures: history.failures.buckets(now, minutes_each, count),
+            taken: Series::sum(taken, now, minutes_each, count),
+            not_taken: Series::sum(not_taken, now, minutes_each, count),
         }
     }
 }

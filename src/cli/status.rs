@@ -151,6 +151,13 @@ fn print_route(route: &RouteReport) {
                 .join(", ")
         );
     }
+    let replies = route.app_replies.iter().filter(|(_, count)| **count > 0);
+    let replies: Vec<_> = replies
+        .map(|(class, count)| format!("{class} {count}"))
+        .collect();
+    if !replies.is_empty() {
+        say!("  the app's answers: {}", replies.join(", "));
+    }
     if let Some(held) = &route.held {
         let states = held
             .states
@@ -180,7 +187,7 @@ fn print_route(route: &RouteReport) {
 }
 
 fn print_advice(indent: &str, advice: &[Advice]) {
-    for Advice { urgency, text } in advice {
+    for Advice { urgency, text, .. } in advice {
         let label = match urgency {
             Urgency::Attention => "attention",
             Urgency::Action => "next",

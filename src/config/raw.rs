@@ -16,8 +16,8 @@ use crate::secret::RawSecret;
 
 section! {
     RawConfig {
-                /// Where senders connect: an address or a port, which may be $PORT. Default:
-                /// 0.0.0.0:8080.
+        /// Where senders connect: an address or a port, which may be $PORT. Default:
+        /// 0.0.0.0:8080.
         listen: Listen,
         /// A path on that listener that answers readiness probes. Default: none.
         health_path: RoutePath,
@@ -175,13 +175,13 @@ section! {
         host: HostName,
         /// A built-in scheme or one of [schemes]. Default: standard.
         scheme: String,
-                /// "observe" verifies mirrored traffic, forwards nothing and always answers 503.
-                /// Default: forward.
+        /// "observe" verifies mirrored traffic, forwards nothing and always answers 503.
+        /// Default: forward.
         mode: Mode,
         /// The app: http://, https:// or unix:. A path in it replaces the route's.
         upstream: Upstream,
-                /// The Host that the app gets: "upstream" for its URL's own, or a name. Default:
-                /// the sender's.
+        /// The Host that the app gets: "upstream" for its URL's own, or a name. Default:
+        /// the sender's.
         upstream_host: UpstreamHost,
         /// Authorities to trust for an https upstream. Default: the system's.
         upstream_ca: PathBuf,
@@ -215,17 +215,21 @@ section! {
         replay_guard: bool,
         /// Forward one delivery for each event within this time.
         dedupe: Window,
-                /// Sign what is forwarded with the app's own secret.
+        /// Sign what is forwarded with the app's own secret.
         resign: RawResign,
         /// Keep deliveries that match no secret this long, in case their secret is added.
         hold_unverified: Window,
         /// Keep retrying deliveries that the app could not take this long.
         hold_undelivered: Window,
+        /// Keep each delivery in the journal this long.
+        keep: Window,
+        /// Longer than this without a verified delivery needs attention.
+        max_silence: Window,
     }
 }
 
 section! {
-        RawResign {
+    RawResign {
         /// "same" for the route's own, or a scheme's name. Default: standard.
         scheme: String,
         /// The URL that the app checks, for schemes that sign it. Default: the one it can rebuild.

@@ -46,6 +46,8 @@ pub struct RouteSettings {
     pub resign: Option<ResignSettings>,
     pub hold_unverified: Option<Span>,
     pub hold_undelivered: Option<Span>,
+    pub keep: Option<Span>,
+    pub max_silence: Option<Span>,
 }
 
 impl RouteSettings {
@@ -212,6 +214,8 @@ impl Builder<'_> {
             resign,
             hold_unverified: window(&raw.hold_unverified),
             hold_undelivered: window(&raw.hold_undelivered),
+            keep: raw.keep.or(Window(None)).0,
+            max_silence: raw.max_silence.or(Window(None)).0,
             secrets: Supply {
                 owner: name.to_owned(),
                 scheme,

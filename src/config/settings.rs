@@ -82,7 +82,7 @@ pub struct HoldSettings {
 }
 
 /// The most that one route may hold of one kind.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Quota {
     pub bytes: usize,
     pub count: usize,

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use rustls::ClientConfig;
+use sha2::{Digest, Sha256};
 
 use super::tls::{Certificate, TlsMemory, TlsResolver};
 use super::{RedisAccess, RouteSettings, Settings, replay};
@@ -62,6 +63,23 @@ impl Route {
         } else {
             UnsignedId::Ignored
         }
+    }
+
+    /// Differs whenever a verdict could.
+    pub fn grounds(&self, now: Timestamp) -> [u8; 32] {
+        let verifier = &self.verifier;
+        let mut hash = Sha256::new_with_prefix(verifier.scheme.identity);
+        for (secret, state) in verifier.secrets.states(now) {
+            hash.update(secret.digest);
+            hash.update(format!("{} {state} {}", secret.kid, secret.materials.len()));
+        }
+        let settings = (
+            verifier.tolerance,
+            &verifier.endpoint_id,
+            verifier.inflate_limit,
+            &self.settings.public_url,
+        );
+        hash.chain_update(format!("{settings:?}")).finalize().into()
     }
 
     pub fn examine(&self, mut stored: Delivery) -> Option<Examined<'_>> {

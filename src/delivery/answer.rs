@@ -7,7 +7,8 @@ use super::attempt::NotSent;
 use super::forward::Forwarded;
 use super::headers::{OUTCOME, SECRET_ID};
 use crate::net::{BodyFault, Fault, NoRoom, Reply, plain, try_again, with_body};
-use crate::telemetry::Outcome;
+use crate::store::StoreError;
+use crate::telemetry::{Occurrence, Outcome, Trouble};
 
 /// Every way in which a request can end.
 pub enum Answer {
@@ -24,7 +25,9 @@ pub enum Answer {
     NoRoute,
     Ambiguous,
     WrongMethod(Vec<Method>),
-    Forbidden,
+    AddressNotAllowed,
+    /// With why, if a sender may have meant it.
+    BadHandshake(Option<&'static str>),
     TooSlow,
     TooLarge,
     BrokenBody,
@@ -37,9 +40,15 @@ pub enum Answer {
 /// What is lacking when a sender is told to try again.
 pub enum Shortage {
     NoSecret,
-    /// Of memory, connections or the app's attention.
-    Busy,
-    Store,
+    /// With why.
+    Resigning(String),
+    Memory,
+    MaxConcurrent,
+    /// Another attempt at its event is with the app.
+    InFlight,
+    Route,
+    ReplayStore(String),
+    HoldStore(StoreError),
 }
 
 impl From<Forwarded> for Answer {
@@ -48,8 +57,8 @@ impl From<Forwarded> for Answer {
             Forwarded::Answered(reply) => Self::FromApp(reply),
             Forwarded::Failed(Fault::TimedOut) => Self::AppTooSlow,
             Forwarded::Failed(Fault::NeverSent(_) | Fault::MaybeSent(_)) => Self::AppUnreachable,
-            Forwarded::AtMaxConcurrent => Self::Unavailable(Shortage::Busy),
-            Forwarded::NotBuilt(_) => Self::Unavailable(Shortage::NoSecret),
+            Forwarded::AtMaxConcurrent => Self::Unavailable(Shortage::MaxConcurrent),
+            Forwarded::NotBuilt(cause) => Self::Unavailable(Shortage::Resigning(cause)),
         }
     }
 }
@@ -58,8 +67,8 @@ impl From<NotSent> for Answer {
     fn from(why: NotSent) -> Self {
         match why {
             NotSent::Duplicate => Self::Duplicate,
-            NotSent::Busy => Self::Unavailable(Shortage::Busy),
-            NotSent::LedgerUnreachable(_) => Self::Unavailable(Shortage::Store),
+            NotSent::Busy => Self::Unavailable(Shortage::InFlight),
+            NotSent::LedgerUnreachable(cause) => Self::Unavailable(Shortage::ReplayStore(cause.0)),
         }
     }
 }
@@ -77,7 +86,7 @@ impl From<BodyFault> for Answer {
 
 impl From<NoRoom> for Answer {
     fn from(NoRoom: NoRoom) -> Self {
-        Self::Unavailable(Shortage::Busy)
+        Self::Unavailable(Shortage::Memory)
     }
 }
 
@@ -90,42 +99,114 @@ impl Answer {
             Self::Duplicate => Outcome::Duplicate,
             Self::AppUnreachable | Self::AppTooSlow => Outcome::UpstreamError,
             Self::Held => Outcome::Held,
-            Self::NoRoute | Self::Ambiguous | Self::WrongMethod(_) | Self::Forbidden => {
+            Self::NoRoute | Self::Ambiguous | Self::WrongMethod(_) | Self::AddressNotAllowed => {
                 Outcome::Refused
             }
-            Self::TooSlow | Self::TooLarge | Self::BrokenBody => Outcome::Refused,
+            Self::TooSlow | Self::TooLarge | Self::BrokenBody | Self::BadHandshake(_) => {
+                Outcome::Refused
+            }
             Self::Handshake { .. } | Self::Health(_) => Outcome::Handshake,
             Self::Observed => Outcome::Observed,
         }
     }
 
+    /// Why, for exactly those whose outcome is `refused` or `unavailable`.
+    pub fn refusal(&self) -> Option<Trouble> {
+        Some(match self {
+            Self::NoRoute => Trouble::UnknownPath,
+            Self::Ambiguous => Trouble::AmbiguousPath,
+            Self::WrongMethod(_) => Trouble::WrongMethod,
+            Self::AddressNotAllowed => Trouble::AddressNotAllowed,
+            Self::BadHandshake(_) => Trouble::BadHandshake,
+            Self::TooSlow => Trouble::BodyTooSlow,
+            Self::TooLarge => Trouble::BodyTooLarge,
+            Self::BrokenBody => Trouble::BrokenBody,
+            Self::Unavailable(shortage) => match shortage {
+                Shortage::NoSecret => Trouble::NoSecret,
+                Shortage::Resigning(_) => Trouble::ResignFailed,
+                Shortage::Memory => Trouble::MaxBuffered,
+                Shortage::MaxConcurrent => Trouble::MaxConcurrent,
+                Shortage::InFlight => Trouble::InFlight,
+                Shortage::Route => Trouble::RouteRemoved,
+                Shortage::ReplayStore(_) => Trouble::ReplayStore,
+                Shortage::HoldStore(StoreError::OverQuota) => Trouble::HoldQuota,
+                Shortage::HoldStore(_) => Trouble::HoldStore,
+            },
+            Self::FromApp(_)
+            | Self::Rejected(_)
+            | Self::Duplicate
+            | Self::AppUnreachable
+            | Self::AppTooSlow
+            | Self::Held
+            | Self::Observed
+            | Self::Health(_)
+            | Self::Handshake { .. } => return None,
+        })
+    }
+
+    /// The same, as the operator is to hear of it.
+    pub fn occurrence(&self) -> Option<Occurrence> {
+        let detail = match self {
+            Self::Unavailable(Shortage::Resigning(cause) | Shortage::ReplayStore(cause)) => {
+                cause.clone()
+            }
+            Self::Unavailable(Shortage::HoldStore(error)) => error.to_string(),
+            Self::BadHandshake(Some(why)) => (*why).into(),
+            _ => String::new(),
+        };
+        let status = Some(self.status().as_u16());
+        Some(Occurrence {
+            status,
+            ..Occurrence::new(self.refusal()?, detail)
+        })
+    }
+
+    fn status(&self) -> StatusCode {
+        match self {
+            Self::FromApp(reply) => reply.status(),
+            Self::Rejected(status) | Self::Health(status) => *status,
+            Self::Unavailable(_) | Self::Observed => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Duplicate | Self::Handshake { .. } => StatusCode::OK,
+            Self::AppUnreachable => StatusCode::BAD_GATEWAY,
+            Self::AppTooSlow => StatusCode::GATEWAY_TIMEOUT,
+            Self::Held => StatusCode::ACCEPTED,
+            Self::NoRoute => StatusCode::NOT_FOUND,
+            Self::Ambiguous | Self::BrokenBody => StatusCode::BAD_REQUEST,
+            Self::WrongMethod(_) => StatusCode::METHOD_NOT_ALLOWED,
+            Self::AddressNotAllowed | Self::BadHandshake(_) => StatusCode::FORBIDDEN,
+            Self::TooSlow => StatusCode::REQUEST_TIMEOUT,
+            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        }
+    }
+
     /// `tested` is the secret that a test delivery matched. Only its sender is told more.
     pub fn into_reply(self, tested: Option<HeaderValue>) -> Reply {
-        let outcome = self.outcome();
+        let (outcome, status) = (self.outcome(), self.status());
         let mut reply = match self {
             Self::FromApp(reply) => reply,
             // Empty: some senders test the endpoint with a bad signature and accept nothing else.
-            Self::Rejected(status) => plain(status, ""),
+            Self::Rejected(_) => plain(status, ""),
             Self::Unavailable(shortage) => {
                 let seconds = match shortage {
-                    Shortage::Busy => 1,
-                    Shortage::Store | Shortage::NoSecret => 5,
+                    Shortage::Memory
+                    | Shortage::MaxConcurrent
+                    | Shortage::InFlight
+                    | Shortage::Route => 1,
+                    Shortage::NoSecret
+                    | Shortage::Resigning(_)
+                    | Shortage::ReplayStore(_)
+                    | Shortage::HoldStore(_) => 5,
                 };
                 try_again(seconds)
             }
-            Self::Duplicate => plain(StatusCode::OK, ""),
-            Self::AppUnreachable => plain(StatusCode::BAD_GATEWAY, "the app is unreachable\n"),
-            Self::AppTooSlow => plain(
-                StatusCode::GATEWAY_TIMEOUT,
-                "the app did not answer in time\n",
-            ),
-            Self::Held => plain(StatusCode::ACCEPTED, ""),
-            Self::Observed => {
-                with_header(plain(StatusCode::SERVICE_UNAVAILABLE, ""), RETRY_AFTER, "5")
-            }
-            Self::Health(status) => plain(status, ""),
-            Self::NoRoute => plain(StatusCode::NOT_FOUND, "no route has this path\n"),
-            Self::Ambiguous => plain(StatusCode::BAD_REQUEST, "the path or host is ambiguous\n"),
+            Self::Duplicate | Self::Held | Self::Health(_) => plain(status, ""),
+            Self::AppUnreachable => plain(status, "the app is unreachable\n"),
+            Self::AppTooSlow => plain(status, "the app did not answer in time\n"),
+
+            Self::Observed => with_header(plain(status, ""), RETRY_AFTER, "5"),
+
+            Self::NoRoute => plain(status, "no route has this path\n"),
+            Self::Ambiguous => plain(status, "the path or host is ambiguous\n"),
             Self::WrongMethod(allowed) => {
                 let allowed = allowed
                     .iter()
@@ -133,22 +214,16 @@ impl Answer {
                     .collect::<Vec<_>>()
                     .join(", ");
                 with_header(
-                    plain(
-                        StatusCode::METHOD_NOT_ALLOWED,
-                        "this method is not allowed\n",
-                    ),
+                    plain(status, "this method is not allowed\n"),
                     ALLOW,
                     allowed,
                 )
             }
-            Self::Forbidden => plain(StatusCode::FORBIDDEN, "not allowed\n"),
-            Self::TooSlow => plain(StatusCode::REQUEST_TIMEOUT, "the body came too slowly\n"),
-            Self::TooLarge => plain(StatusCode::PAYLOAD_TOO_LARGE, "the body is too large\n"),
-            Self::BrokenBody => plain(
-                StatusCode::BAD_REQUEST,
-                "the body is cut short or badly framed\n",
-            ),
-            Self::Handshake { content_type, body } => with_body(StatusCode::OK, content_type, body),
+            Self::AddressNotAllowed | Self::BadHandshake(_) => plain(status, "not allowed\n"),
+            Self::TooSlow => plain(status, "the body came too slowly\n"),
+            Self::TooLarge => plain(status, "the body is too large\n"),
+            Self::BrokenBody => plain(status, "the body is cut short or badly framed\n"),
+            Self::Handshake { content_type, body } => with_body(status, content_type, body),
         };
         if let Some(secret_id) = tested {
             reply.headers_mut().extend([

@@ -6,12 +6,14 @@ use super::RouteState;
 use super::forward::{Forwarded, Outbound, forward};
 use crate::config::OnError;
 use crate::store::ledger::{Claim, Entry, Lease, Ledger, Marks, Source, Unreachable};
+use crate::verify::Label;
 
 /// One try at bringing a verified delivery to the app.
 pub struct Attempt<'a> {
     pub route: &'a RouteState,
     pub outbound: Outbound<'a>,
     pub marks: &'a Marks,
+    pub label: &'a Label,
     pub source: Source,
     /// What to do if the replay store does not answer.
     pub on_error: OnError,
@@ -36,6 +38,7 @@ impl<'a> Attempt<'a> {
             route,
             outbound,
             marks,
+            label,
             source,
             on_error,
         } = self;
@@ -49,6 +52,9 @@ impl<'a> Attempt<'a> {
             Claim::Duplicate => return Err(NotSent::Duplicate),
             Claim::Busy => return Err(NotSent::Busy),
         };
-        Ok((forward(route, outbound, marks.event).await, lease))
+        let is_test = outbound.receipt.is_test();
+        let forwarded = forward(route, outbound, marks.event).await;
+        forwarded.report(route, &marks.signers, label, is_test, now);
+        Ok((forwarded, lease))
     }
 }

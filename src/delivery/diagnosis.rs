@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::{RouteState, Routes};
 use crate::allowance::{Allowance, Rate};
 use crate::telemetry::FailedRequest;
-use crate::verify::{Budget, Neighbour, OverBudget, Rejected};
+use crate::verify::{Budget, Neighbour, OverBudget, Rejected, shown_id};
 
 const MIB: usize = 1 << 20;
 const MAX_BODY: usize = MIB;
@@ -103,7 +103,8 @@ impl Case {
                 delivery, claims, ..
             },
         ) = (self.route_state.verifier(), &*self.rejected);
-        self.failed_request.delivery_id = verifier.scheme.delivery_id(claims, &delivery.body);
+        let delivery_id = verifier.scheme.delivery_id(claims, &delivery.body);
+        self.failed_request.delivery_id = delivery_id.as_deref().map(shown_id);
         let others = self
             .routes
             .all

@@ -53,24 +53,16 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
         return Forwarded::NotBuilt("the route only observes".into());
     };
     let stats = &route.telemetry.stats;
-    let warn = |what: fmt::Arguments| {
-        if let Some(suppressed) = stats.log.admit() {
-            tracing::warn!(route = settings.name, %upstream, suppressed, "{what}");
-        }
-    };
     let request = match request_for_app(route.loaded(), upstream, receipt, event, held_at) {
         Ok(request) => request,
-        Err(cause) => {
-            warn(format_args!("{cause}"));
-            return Forwarded::NotBuilt(cause);
-        }
+        Err(cause) => return Forwarded::NotBuilt(cause),
     };
     let started = Instant::now();
     let app = Destination {
         endpoint: &upstream.endpoint,
         tls: route.loaded().upstream_tls.as_ref(),
     };
-    let forwarded = match route
+    match route
         .pool
         .send(app, request, started + timeout, buffers)
         .await
@@ -79,10 +71,10 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
             mut reply,
             lost_body,
         }) => {
-            if let Some(lost) = lost_body.filter(|_| buffers.is_some()) {
-                warn(format_args!(
-                    "the sender gets only the app's status: {lost}"
-                ));
+            if let Some(lost) = lost_body.filter(|_| buffers.is_some())
+                && let Some(suppressed) = stats.log.admit()
+            {
+                tracing::warn!(route = settings.name, %upstream, suppressed, "the sender gets only the app's status: {lost}");
             }
             stats.upstream_time.observe(started.elapsed());
             stats.replies[usize::from(reply.status().as_u16() / 100).clamp(2, 5) - 2].add();
@@ -91,12 +83,7 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
             Forwarded::Answered(reply)
         }
         Err(fault) => Forwarded::Failed(fault),
-    };
-    if matches!(forwarded.status(), None | Some(500..)) {
-        stats.app_failed.add(Timestamp::now());
-        warn(format_args!("{forwarded}"));
     }
-    forwarded
 }
 
 fn request_for_app(
@@ -181,6 +168,11 @@ impl Forwarded {
         } else {
             None
         }
+    }
+
+    /// Whether the app was called at all.
+    pub fn was_tried(&self) -> bool {
+        matches!(self, Self::Answered(_) | Self::Failed(_))
     }
 
     pub fn is_success(&self) -> bool {

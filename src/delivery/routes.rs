@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
 
+use super::senders::Senders;
 use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
 use crate::net::Pool;
 use crate::telemetry::RouteTelemetry;
@@ -19,6 +20,7 @@ pub struct Routes {
     /// In the order of the snapshot's routes.
     pub all: Vec<Arc<RouteState>>,
     by_name: HashMap<String, usize>,
+    pub(super) senders: Senders,
     /// By the app, and the authorities that it is trusted by.
     pub(super) pools: HashMap<(Option<Endpoint>, Option<PathBuf>), Arc<Pool>>,
 }
@@ -49,12 +51,17 @@ impl Routes {
                 .entry(app)
                 .or_insert_with(|| kept.cloned().unwrap_or_default());
             let before = before.and_then(|routes| routes.named(&settings.name));
-            all.push(Arc::new(RouteState::new(
-                route,
-                pool.clone(),
-                before.map(Arc::as_ref),
-                now,
-            )));
+            let known = before.map(|it| &*it.telemetry);
+            all.push(Arc::new(RouteState {
+                telemetry: Arc::new(RouteTelemetry::new(
+                    route.clone(),
+                    snapshot.settings.clone(),
+                    known,
+                    now,
+                )),
+                pool: pool.clone(),
+                with_app: before.map(|it| it.with_app.clone()).unwrap_or_default(),
+            }));
         }
         let by_name = all
             .iter()
@@ -62,6 +69,7 @@ impl Routes {
             .map(|(index, route)| (route.settings().name.clone(), index))
             .collect();
         Self {
+            senders: Senders::new(&snapshot.settings),
             snapshot: Arc::new(snapshot),
             all,
             by_name,
@@ -75,18 +83,6 @@ impl Routes {
 }
 
 impl RouteState {
-    fn new(route: &Arc<Route>, pool: Arc<Pool>, before: Option<&Self>, now: Timestamp) -> Self {
-        Self {
-            telemetry: Arc::new(RouteTelemetry::new(
-                route.clone(),
-                before.map(|it| &*it.telemetry),
-                now,
-            )),
-            pool,
-            with_app: before.map(|it| it.with_app.clone()).unwrap_or_default(),
-        }
-    }
-
     /// Its settings with the secrets that they name.
     pub fn loaded(&self) -> &Arc<Route> {
         &self.telemetry.route

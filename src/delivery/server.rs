@@ -19,8 +19,9 @@ use super::{Proxy, request};
 use crate::config::{Loader, Reloader, Snapshot, Watcher};
 use crate::net::{Listener, Peer, Reply, Service};
 
-use crate::telemetry::Outcome;
 use crate::telemetry::changes::Inventory;
+use crate::telemetry::{Occurrence, Outcome, Trouble};
+use crate::verify::shown_id;
 
 /// The running proxy.
 pub struct Server {
@@ -147,10 +148,38 @@ impl Service for Proxy {
     }
 
     fn note(&self, incident: Incident) {
+        let (process, routes) = (&self.process, self.routes.load());
+        let count = |outcome: Outcome, trouble: Trouble| {
+            process.unrouted[outcome as usize].add();
+            process.refusals[trouble as usize].add();
+        };
         match incident {
-            Incident::Unreadable => self.process.unrouted[Outcome::Refused as usize].add(),
-            Incident::TurnedAway => self.process.unrouted[Outcome::Unavailable as usize].add(),
-            Incident::Evicted => self.process.connections_evicted.add(),
+            Incident::Unreadable(request, peer) => {
+                count(Outcome::Refused, Trouble::UnreadableRequest);
+                if let Some(index) = routes.senders.meant(&request.headers, &request.path) {
+                    let route = &routes.all[index];
+                    route.telemetry.met(&Occurrence {
+                        delivery_id: route
+                            .settings()
+                            .scheme()
+                            .header_id(&request.headers)
+                            .map(shown_id),
+                        peer: Some(peer),
+                        ..Occurrence::new(Trouble::UnreadableRequest, request.cause)
+                    });
+                }
+            }
+            // Whoever has filled the places, a sender is now turned away too.
+            Incident::TurnedAway => {
+                count(Outcome::Unavailable, Trouble::MaxConnections);
+                if let Some(route) = routes.all.first() {
+                    process.met(
+                        &Occurrence::new(Trouble::MaxConnections, ""),
+                        &route.telemetry,
+                    );
+                }
+            }
+            Incident::Evicted => process.connections_evicted.add(),
         }
     }
 }
@@ -228,14 +257,18 @@ fn keep_current(watcher: Watcher, proxy: &Proxy) {
 }
 
 async fn keep_house(proxy: Arc<Proxy>) {
-    for second in 0u64.. {
-        proxy.ledger.tend(Timestamp::now(), second % 60 == 0).await;
+    for turn in 0.. {
+        let (routes, now) = (proxy.routes.load_full(), Timestamp::now());
+        routes.pools.values().for_each(|pool| pool.close_idle());
+        routes
+            .all
+            .iter()
+            .for_each(|route| route.telemetry.listen_for_silence(now));
         proxy
-            .routes
-            .load()
-            .pools
-            .values()
-            .for_each(|pool| pool.close_idle());
+            .ledger
+            .tend(&routes.snapshot.settings, turn, now)
+            .await;
+        drop(routes);
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }

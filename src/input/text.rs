@@ -133,6 +133,20 @@ pub fn shown_path(path: &Path) -> String {
     }
 }
 
+/// A URL or path from outside, escaped and cut short, without its query or any part that may be a
+/// token.
+pub fn shown_url(url: &str) -> String {
+    let parts = url.split(['?', '#']).next().unwrap_or_default().split('/');
+    let shown = parts.map(|part| {
+        if looks_secret(part) || part.contains('@') {
+            "(hidden)"
+        } else {
+            part
+        }
+    });
+    printable(shown.collect::<Vec<_>>().join("/").as_bytes(), 200)
+}
+
 /// A stranger's bytes as one line that cannot steer a terminal, cut to `limit` bytes.
 pub fn printable(bytes: &[u8], limit: usize) -> String {
     let mut out = String::new();

@@ -12,6 +12,7 @@ mod request_body;
 mod service;
 mod stream;
 mod transport;
+mod unreadable;
 
 pub use buffers::{Buffers, NoRoom, Reservation};
 pub use client::Client;
@@ -23,3 +24,4 @@ pub use reply::{Reply, plain, try_again, with_body};
 pub use request_body::{BodyFault, RequestBody, read_body};
 pub use service::{Incident, Service};
 pub use transport::{Answered, LostBody};
+pub use unreadable::Unreadable;

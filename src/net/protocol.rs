@@ -23,7 +23,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::connections::{Close, Registration};
-use super::{Incident, Peer, Reply, RequestBody, Service, plain, try_again};
+use super::{Incident, Peer, Reply, RequestBody, Service, Unreadable, plain, try_again};
 use crate::telemetry::log::Throttle;
 
 /// The most that a request's line and headers may take.
@@ -97,13 +97,15 @@ impl<S: Service> Session<S> {
         builder.max_header_size(MAX_HEAD).max_buf_size(MAX_HEAD);
         // Replies are small: copying one is cheaper than a vectored write.
         builder.writev(false);
-        let serving = builder.serve_connection(TokioIo::new(&mut stream), answer);
-        let ended = self
-            .peer
-            .run(serving, Close::Idle, |serving| serving.graceful_shutdown());
-        match ended.await {
+        let mut serving = builder.serve_connection(TokioIo::new(&mut stream), answer);
+        let wind_down = |serving: Pin<&mut &mut http1::Connection<_, _>>| {
+            Pin::new(&mut **serving.get_mut()).graceful_shutdown()
+        };
+        let ended = self.peer.run(&mut serving, Close::Idle, wind_down).await;
+        let unread = serving.into_parts().read_buf;
+        match ended {
             Some(Err(error)) if error.is_parse() => {
-                self.shared.service.note(Incident::Unreadable);
+                self.note(Unreadable::from_head(&unread, error.to_string()));
                 self.log("a request could not be read", &error);
             }
             Some(_) if self.peer.may_be_sending.load(Relaxed) => {}
@@ -129,7 +131,12 @@ impl<S: Service> Session<S> {
                 };
                 // hyper counts them for HTTP/1.1 only.
                 if request.headers().len() > MAX_HEADERS {
-                    session.shared.service.note(Incident::Unreadable);
+                    let (head, _) = request.into_parts();
+                    session.note(Unreadable {
+                        cause: "too many headers".into(),
+                        path: head.uri.path().to_owned(),
+                        headers: head.headers,
+                    });
                     return plain(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "");
                 }
                 join_cookies(request.headers_mut());
@@ -170,6 +177,12 @@ impl<S: Service> Session<S> {
             self.peer.may_be_sending.store(true, Relaxed);
         }
         reply
+    }
+
+    fn note(&self, request: Unreadable) {
+        self.shared
+            .service
+            .note(Incident::Unreadable(Box::new(request), self.peer.address));
     }
 
     fn turn_away(&self) -> Reply {

@@ -1,12 +1,13 @@
 //! What a listener needs from whatever it serves.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::Request;
 use rustls::ServerConfig;
 
-use super::{Peer, Reply, RequestBody};
+use super::{Peer, Reply, RequestBody, Unreadable};
 
 /// What a listener serves.
 pub trait Service: Send + Sync + 'static {
@@ -34,8 +35,8 @@ pub trait Service: Send + Sync + 'static {
 
 /// What can happen to a connection before a request reaches the service.
 pub enum Incident {
-    /// Its request could not be read.
-    Unreadable,
+    /// The request from this address could not be read.
+    Unreadable(Box<Unreadable>, IpAddr),
     /// There was no room for it.
     TurnedAway,
     /// It was closed to make room.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::{Lifetime, Origin, SecretSpec, SecretText, State, doubt};
@@ -99,7 +100,7 @@ impl Secret {
 }
 
 /// Names a key whatever id its secret has. It goes into the hold store, and into no output.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct KeyId(pub [u8; 16]);
 
 impl From<[u8; 32]> for KeyId {

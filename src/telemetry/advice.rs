@@ -2,27 +2,18 @@
 
 use jiff::Timestamp;
 
-use super::report::RECENT_MINUTES;
 use super::retirement::LONG_ENOUGH;
 use super::{Advice, Gauges, Need, RouteReport, RouteTelemetry, SecretReport, Urgency};
 use crate::input::Span;
 use crate::input::text::{counted, percent};
 use crate::secret::{Secret, State};
 use crate::store::deliveries::HeldState;
-use crate::verify::Reason;
 
 const EXPIRES_SOON: Span = Span::seconds(12 * 3600);
 const CERTIFICATE_EXPIRES_SOON: Span = Span::seconds(14 * 86_400);
 const HELD_TOO_LONG: Span = Span::seconds(15 * 60);
 
 impl Urgency {
-    fn say(self, text: impl Into<String>) -> Advice {
-        Advice {
-            urgency: self,
-            text: text.into(),
-        }
-    }
-
     fn attention_if(condition: bool) -> Self {
         if condition {
             Self::Attention
@@ -44,17 +35,6 @@ impl Gauges {
             snapshot.departed.iter().map(|problem| {
                 format!("the next start would fail: {problem}, or remove the entry")
             }),
-        );
-        all.extend(
-            self.replay
-                .is_down
-                .then(|| "the replay store is unreachable; check Redis".into()),
-        );
-        all.extend(
-            self.store_failures
-                .present
-                .as_ref()
-                .map(ToString::to_string),
         );
         for certificate in snapshot
             .certificate
@@ -81,27 +61,14 @@ impl Gauges {
                  drop them"
             ));
         }
-        all.into_iter()
-            .map(|text| Urgency::Attention.say(text))
-            .collect()
+        let others = all.into_iter().map(|text| Urgency::Attention.say(text));
+        self.troubles().into_iter().chain(others).collect()
     }
 }
 
 impl RouteReport {
     pub(super) fn advise(&self, telemetry: &RouteTelemetry, gauges: &Gauges) -> Vec<Advice> {
-        let (name, now, mut all) = (&self.name, gauges.now, Vec::new());
-        if !self.secrets.iter().any(|secret| secret.state.is_usable()) {
-            all.push(Urgency::Attention.say(format!(
-                "no usable secret, so deliveries get 503: run `hookvet secret add {name}`"
-            )));
-        }
-        if telemetry.route.lacks_resign_secret(now) {
-            let text = format!(
-                "nothing to re-sign with, so deliveries get 503: run `hookvet secret add {name} \
-                 --resign --generate`"
-            );
-            all.push(Urgency::Attention.say(text));
-        }
+        let (name, now, mut all) = (&self.name, gauges.now, telemetry.troubles(gauges));
         all.extend(
             telemetry
                 .route
@@ -125,44 +92,11 @@ impl RouteReport {
                 .iter()
                 .filter_map(|secret| secret.advise(gauges.snapshot.settings.max_age, now)),
         );
-        for (&reason, &count) in self
-            .failures
-            .iter()
-            .filter(|(reason, _)| **reason != Reason::NoSecret)
-        {
-            // Scanners send requests without a signature all day.
-            let is_noise = matches!(reason, Reason::MissingHeader | Reason::MalformedHeader)
-                && self.verified > 0;
-            let latest = self
-                .recent_failures
-                .iter()
-                .find(|failure| failure.reason == reason);
-            let (count, remedy) = (
-                counted(count, "request", "requests"),
-                latest.map_or("see the log", |it| &it.remedy),
-            );
-            all.push(Urgency::attention_if(!is_noise).say(format!(
-                "{count} failed as {reason} in {RECENT_MINUTES} min: {remedy}"
-            )));
-        }
         if telemetry.route.settings.only_observes() {
             all.push(
                 Urgency::Info
                     .say("only observing: nothing is forwarded, and every request gets 503"),
             );
-        }
-        if let count @ 1.. = telemetry.stats.would_refuse.last(now, RECENT_MINUTES) {
-            let count = counted(count, "request", "requests");
-            all.push(Urgency::Attention.say(format!(
-                "{count} in {RECENT_MINUTES} min would be refused before any check of the \
-                 signature: the log has the status"
-            )));
-        }
-        if self.app_failures > 0 {
-            let count = counted(self.app_failures, "time", "times");
-            all.push(Urgency::Attention.say(format!(
-                "the app failed {count} in {RECENT_MINUTES} min: check the app"
-            )));
         }
         all.extend(
             HeldState::ALL
@@ -188,10 +122,7 @@ impl RouteReport {
                 Urgency::attention_if(state == HeldState::Undelivered && age > HELD_TOO_LONG)
                     .say(format!("{count} waiting for the app, the oldest for {age}"))
             }
-            HeldState::Dead => Urgency::Attention.say(format!(
-                "{count} dead: look with `hookvet held list {}`, then release or drop",
-                self.name
-            )),
+            HeldState::Dead => return None,
         })
     }
 }

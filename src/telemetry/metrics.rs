@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use jiff::Timestamp;
 
 use super::exposition::{Family, Page};
-use super::{Gauges, Need, Outcome, RouteTelemetry, log};
+use super::{Advice, Gauges, Need, Outcome, RouteTelemetry, Trouble, log};
 use crate::input::Span;
 use crate::secret::{Secret, SecretSet, State};
 use crate::store::deliveries::{self, Event, HeldState};
@@ -14,6 +14,7 @@ use crate::verify::Reason;
 pub fn render_metrics(gauges: &Gauges) -> Vec<u8> {
     let mut page = Page::default();
     gauges.traffic(&mut page);
+    gauges.health(&mut page);
     gauges.verification(&mut page);
     gauges.rotation(&mut page);
     gauges.stores(&mut page);
@@ -136,6 +137,51 @@ impl Gauges {
             "hookvet_clock_skew_seconds",
             "Our clock less the last verified timestamp.",
             skew,
+        );
+    }
+
+    fn health(&self, page: &mut Page) {
+        let (nowhere, settings) = (("route", "none"), &self.snapshot.settings);
+        page.counter(
+            "hookvet_refusals_total",
+            "Requests that were refused or unavailable, each once, by why.",
+            |family| {
+                for &trouble in Trouble::OF_NO_ROUTE {
+                    let count = self.process.refusals[trouble as usize].get();
+                    family.add(&[nowhere, ("reason", trouble.name())], count as f64);
+                }
+                for (route, telemetry) in self.routes() {
+                    for &trouble in Trouble::OF_A_ROUTE {
+                        let count = telemetry.stats.refusals[trouble as usize].get();
+                        if count > 0 || trouble.can_befall(&telemetry.route.settings, settings) {
+                            family.add(&[route, ("reason", trouble.name())], count as f64);
+                        }
+                    }
+                }
+            },
+        );
+        page.gauge(
+            "hookvet_trouble",
+            "1 while this trouble calls for attention.",
+            |family| {
+                let mut add =
+                    |route, standing: Vec<Advice>, is_possible: &dyn Fn(Trouble) -> bool| {
+                        for &trouble in Trouble::ALL {
+                            let stands = standing.iter().any(|advice| advice.is_about(trouble));
+                            if stands || is_possible(trouble) {
+                                family.add(&[route, ("reason", trouble.name())], f64::from(stands));
+                            }
+                        }
+                    };
+                add(nowhere, self.troubles(), &|trouble| {
+                    Trouble::OF_THE_PROXY.contains(&trouble)
+                });
+                for (route, telemetry) in self.routes() {
+                    let is_possible =
+                        |trouble: Trouble| trouble.can_befall(&telemetry.route.settings, settings);
+                    add(route, telemetry.troubles(self), &is_possible);
+                }
+            },
         );
     }
 
@@ -300,8 +346,8 @@ impl Gauges {
         );
         page.gauge(
             "hookvet_replay_store_up",
-            "0 while Redis is unreachable.",
-            only(f64::from(!replay.is_down)),
+            "0 while Redis fails for any route.",
+            only(f64::from(replay.failure.is_none())),
         );
 
         let held: Vec<_> = self

@@ -1,22 +1,31 @@
-//! What the operator sees: metrics, logs, recent failures and the health of each rotation.
+//! What the operator sees: metrics, logs, recent failures, and the health of each route.
 
 mod advice;
 pub mod changes;
+mod explanation;
 mod exposition;
 mod gauges;
+mod health;
+mod history;
 pub mod log;
 mod metrics;
 mod objections;
+mod occurrence;
 mod report;
 mod retirement;
 mod series;
 mod stats;
+mod tally;
+mod trouble;
 mod usage;
 
 pub use gauges::Gauges;
+pub use history::{FailureRecord, ReplyClass};
 pub use metrics::render_metrics;
 pub use objections::Evidence;
-pub use report::{Advice, RECENT_MINUTES, Report, RouteReport, SecretReport, Urgency};
+pub use occurrence::Occurrence;
+pub use report::{Advice, Report, RouteReport, SecretReport, Urgency};
 pub use retirement::{Need, Observation};
-pub use series::{Counter, Series};
-pub use stats::{FailedRequest, FailureRecord, Outcome, Process, RouteTelemetry};
+pub use series::{Counter, RECENT_MINUTES, Series};
+pub use stats::{FailedRequest, Outcome, Process, RouteTelemetry};
+pub use trouble::Trouble;

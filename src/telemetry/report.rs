@@ -6,14 +6,11 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{FailureRecord, Gauges, Need, Observation, RouteTelemetry};
+use super::{FailureRecord, Gauges, Need, Observation, RECENT_MINUTES, ReplyClass, RouteTelemetry};
 use crate::input::choice;
 use crate::secret::State;
 use crate::store::deliveries;
 use crate::verify::Reason;
-
-/// What "recent" means in a report.
-pub const RECENT_MINUTES: u32 = 15;
 
 choice! {
     /// How soon advice should be followed.
@@ -31,6 +28,19 @@ choice! {
 pub struct Advice {
     pub urgency: Urgency,
     pub text: String,
+    /// The name of the trouble that it is about, if any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Urgency {
+    pub(super) fn say(self, text: impl Into<String>) -> Advice {
+        Advice {
+            urgency: self,
+            text: text.into(),
+            reason: None,
+        }
+    }
 }
 
 /// The state of one proxy.
@@ -58,10 +68,12 @@ pub struct RouteReport {
     /// Of the outgoing secrets, on a route that re-signs.
     pub resign_fingerprint: Option<String>,
     pub secrets: Vec<SecretReport>,
-    /// These three count the last 15 minutes.
+    /// These four count the last 15 minutes.
     pub verified: u64,
     pub failures: BTreeMap<Reason, u64>,
     pub app_failures: u64,
+    #[serde(default)]
+    pub app_replies: BTreeMap<ReplyClass, u64>,
     pub recent_failures: Vec<FailureRecord>,
     pub held: Option<deliveries::Figures>,
     /// Most urgent first.
@@ -121,11 +133,7 @@ impl RouteReport {
             &telemetry.route.verifier.secrets,
         );
         let recent = |series: &super::Series| series.last(now, RECENT_MINUTES);
-        let verified: u64 = telemetry
-            .usage
-            .iter()
-            .map(|usage| recent(&usage.credited))
-            .sum();
+        let (history, verified) = (&telemetry.stats.history, telemetry.recently_verified(now));
         let share = |series| (recent(series) as f64 / verified.max(1) as f64).min(1.0);
         let observations = telemetry.observations(gauges.snapshot.settings.quiet_period, now);
         let each_secret = secrets.states(now).zip(&telemetry.usage).enumerate().map(
@@ -147,9 +155,12 @@ impl RouteReport {
                 }
             },
         );
-        let failures = Reason::ALL
-            .iter()
-            .map(|&reason| (reason, recent(&telemetry.stats.failed[reason as usize])));
+        let failures = history
+            .failures
+            .recent(now)
+            .into_iter()
+            .map(|it| (it.kind, it.counted + it.noise));
+        let replies = |class: ReplyClass| recent(&history.replies[class as usize]);
         let mut report = Self {
             name: settings.name.clone(),
             path: settings.address(),
@@ -165,14 +176,12 @@ impl RouteReport {
             secrets: each_secret.collect(),
             verified,
             failures: failures.filter(|(_, count)| *count > 0).collect(),
-            app_failures: recent(&telemetry.stats.app_failed),
-            recent_failures: telemetry
-                .stats
-                .recent_failures
-                .lock()
+            app_failures: replies(ReplyClass::ServerError) + replies(ReplyClass::NoAnswer),
+            app_replies: ReplyClass::ALL
                 .iter()
-                .cloned()
+                .map(|&class| (class, replies(class)))
                 .collect(),
+            recent_failures: history.recent_failures.lock().iter().cloned().collect(),
             held: gauges.held(telemetry),
             advice: Vec::new(),
         };
@@ -182,6 +191,16 @@ impl RouteReport {
 
     pub fn needs_attention(&self) -> bool {
         is_urgent(&self.advice)
+    }
+
+    /// Of the recent attempts: those that the app took, and the others.
+    pub fn taken_and_not(&self) -> (u64, u64) {
+        let taken = self
+            .app_replies
+            .get(&ReplyClass::Success)
+            .copied()
+            .unwrap_or(0);
+        (taken, self.app_replies.values().sum::<u64>() - taken)
     }
 
     pub fn secret(&self, id: &str) -> Option<&SecretReport> {

@@ -1,17 +1,20 @@
 //! Counts over time: by the minute for a day, and in Prometheus buckets.
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
+/// What "recent" means in a report.
+pub const RECENT_MINUTES: u32 = 15;
 const DAY: u32 = 24 * 60;
 
 /// Only minutes in which something happened take room.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Series(Mutex<VecDeque<(u32, u32)>>);
 
 impl Series {
@@ -31,18 +34,27 @@ impl Series {
 
     /// The sums of `count` spans of `minutes` each, oldest first, the last ending with this minute.
     pub fn buckets(&self, now: Timestamp, minutes: u32, count: usize) -> Vec<u64> {
+        Self::sum([self], now, minutes, count)
+    }
+
+    /// The same, of several together.
+    pub fn sum<'a>(
+        all: impl IntoIterator<Item = &'a Self>,
+        now: Timestamp,
+        minutes: u32,
+        count: usize,
+    ) -> Vec<u64> {
         let mut sums = vec![0; count];
-        for &(then, amount) in self.0.lock().iter() {
-            let age = (minute(now).saturating_sub(then) / minutes) as usize;
-            if let Some(index) = count.checked_sub(age + 1) {
+        for series in all {
+            for &(then, amount) in series.0.lock().iter().rev() {
+                let age = (minute(now).saturating_sub(then) / minutes) as usize;
+                let Some(index) = count.checked_sub(age + 1) else {
+                    break;
+                };
                 sums[index] += u64::from(amount);
             }
         }
         sums
-    }
-
-    pub fn clear(&self) {
-        self.0.lock().clear();
     }
 
     pub fn last(&self, now: Timestamp, minutes: u32) -> u64 {
@@ -55,7 +67,7 @@ fn minute(time: Timestamp) -> u32 {
 }
 
 /// A count that only grows.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Counter(AtomicU64);
 
 impl Counter {
@@ -65,6 +77,27 @@ impl Counter {
 
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
+    }
+}
+
+/// The latest time at which something happened.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Moment(AtomicI64);
+
+impl Moment {
+    /// Returns the time before.
+    pub fn set(&self, time: Timestamp) -> Option<Timestamp> {
+        Self::read(self.0.fetch_max(time.as_millisecond(), Relaxed))
+    }
+
+    pub fn get(&self) -> Option<Timestamp> {
+        Self::read(self.0.load(Relaxed))
+    }
+
+    fn read(millis: i64) -> Option<Timestamp> {
+        Timestamp::from_millisecond(millis)
+            .ok()
+            .filter(|time| !time.is_zero())
     }
 }
 

@@ -1,28 +1,26 @@
 //! The counters behind every metric and report. They are found at load, not for each request,
 //! and are handed on from one snapshot to the next.
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::history::History;
 use super::log::Throttle;
 use super::retirement::{Need, Observation, Retirement};
-use super::series::Histogram;
+use super::series::{Histogram, Moment, RECENT_MINUTES};
+use super::tally::{Streak, Tallies};
 use super::usage::Usage;
-use super::{Counter, Series};
-use crate::config::Route;
-use crate::input::text::printable;
+use super::{Counter, FailureRecord, Trouble};
+use crate::config::{Route, Settings};
+
 use crate::input::{Span, choice};
 use crate::secret::{DEFAULT_RETIRE_DELAY, KeyId, Secret};
 use crate::verify::{Failure, Reason, Verified};
 
-const RECENT_FAILURES: usize = 50;
 /// How many removed secrets serve to name the cause of a failure, and for how long.
 const MAX_REMOVED: usize = 8;
 const REMOVED_MEMORY: Span = Span::seconds(24 * 3600);
@@ -37,13 +35,15 @@ choice! {
         UpstreamError = "upstream_error",
         Held = "held",
         Refused = "refused",
-                Handshake = "handshake",
+        Handshake = "handshake",
         Observed = "observed",
     }
 }
 
 /// One counter for each outcome.
 type ByOutcome = [Counter; Outcome::ALL.len()];
+/// One counter for each trouble.
+type ByTrouble = [Counter; Trouble::ALL.len()];
 /// One of these for each reason.
 type ByReason<T> = [T; Reason::ALL.len()];
 
@@ -51,6 +51,8 @@ type ByReason<T> = [T; Reason::ALL.len()];
 #[derive(Default)]
 pub struct Process {
     pub unrouted: ByOutcome,
+    pub refusals: ByTrouble,
+    pub(super) troubles: Tallies<Trouble>,
     pub reloads_succeeded: Counter,
     pub reloads_failed: Counter,
     pub connections_evicted: Counter,
@@ -60,6 +62,7 @@ pub struct Process {
 #[derive(Default)]
 pub struct RouteStats {
     pub requests: ByOutcome,
+    pub refusals: ByTrouble,
     /// Failures that are charged to no secret.
     pub failures: ByReason<Counter>,
     /// The app's replies, 2xx to 5xx.
@@ -69,12 +72,9 @@ pub struct RouteStats {
     pub request_time: Histogram,
     pub upstream_time: Histogram,
     pub skew_millis: AtomicI64,
-    pub failed: ByReason<Series>,
-    /// Verified deliveries that the app did not answer, or answered 5xx.
-    pub app_failed: Series,
-    /// On a route that observes: requests that would be refused for their method, size or address.
-    pub would_refuse: Series,
-    pub recent_failures: Mutex<VecDeque<FailureRecord>>,
+    pub history: History,
+    pub(super) silence_logged_at: Moment,
+    /// For lines that are about no trouble and no failure.
     pub log: Throttle,
 }
 
@@ -89,6 +89,9 @@ pub struct SecretCounters {
 /// A route with its counters.
 pub struct RouteTelemetry {
     pub route: Arc<Route>,
+    pub settings: Arc<Settings>,
+    /// What its verdicts depend on. It goes into the store, and into no output.
+    pub(super) grounds: String,
     pub stats: Arc<RouteStats>,
     /// These two are in the order of the route's secrets.
     pub counters: Vec<Arc<SecretCounters>>,
@@ -104,23 +107,19 @@ pub struct RouteTelemetry {
 pub struct FailedRequest {
     pub time: Timestamp,
     pub peer: IpAddr,
-    pub delivery_id: Option<Vec<u8>>,
-}
-
-/// One failed verification, as `status` lists it.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct FailureRecord {
-    pub time: Timestamp,
+    /// Safe to print.
     pub delivery_id: Option<String>,
-    pub peer: IpAddr,
-    pub secret: Option<String>,
-    pub secrets_tried: Vec<String>,
-    pub reason: Reason,
-    pub remedy: String,
+    /// Whether it has some sender's headers, which a scanner's request has not.
+    pub looks_real: bool,
 }
 
 impl RouteTelemetry {
-    pub fn new(route: Arc<Route>, before: Option<&Self>, now: Timestamp) -> Self {
+    pub fn new(
+        route: Arc<Route>,
+        settings: Arc<Settings>,
+        before: Option<&Self>,
+        now: Timestamp,
+    ) -> Self {
         let known = || {
             before.into_iter().flat_map(|it| {
                 it.route
@@ -149,6 +148,10 @@ impl RouteTelemetry {
         let revoked = before
             .into_iter()
             .flat_map(|before| before.revoked_keys(now));
+        let stats = before.map(|it| it.stats.clone()).unwrap_or_default();
+        if stats.history.heard_at.get().is_none() {
+            stats.history.heard_at.set(now);
+        }
         Self {
             revoked_and_removed: revoked
                 .filter(|key| route.verifier.secrets.by_key(*key).is_none())
@@ -156,7 +159,9 @@ impl RouteTelemetry {
             removed: before
                 .map(|it| it.removed_by(&route, now))
                 .unwrap_or_default(),
-            stats: before.map(|it| it.stats.clone()).unwrap_or_default(),
+            grounds: hex::encode(route.grounds(now)),
+            stats,
+            settings,
             route,
             counters,
             usage,
@@ -214,7 +219,18 @@ impl RouteTelemetry {
         if verified.is_test() {
             return;
         }
-        let matched = verified.matched();
+        self.signed_by(verified.matched(), now);
+        if let Some(stamp) = verified.stamp() {
+            self.stats
+                .skew_millis
+                .store(now.as_millisecond().saturating_sub(stamp), Relaxed);
+        }
+    }
+
+    /// The secrets at these indexes, newest first, have signed a delivery that arrived `now`.
+    pub fn signed_by(&self, matched: &[usize], now: Timestamp) {
+        self.stats.history.verified.add();
+        self.stats.history.heard_at.set(now);
         matched
             .iter()
             .for_each(|&index| self.counters[index].matches.add());
@@ -222,16 +238,22 @@ impl RouteTelemetry {
         if let [only] = *matched {
             self.usage[only].signed_alone(now);
         } else {
-            let signers: Vec<_> = verified.signers().map(Secret::key_id).collect();
+            let secrets = &self.route.verifier.secrets;
+            let signers: Vec<_> = matched
+                .iter()
+                .map(|&index| secrets[index].key_id())
+                .collect();
             matched
                 .iter()
                 .for_each(|&index| self.usage[index].signed_together(&signers, now));
         }
-        if let Some(stamp) = verified.stamp() {
-            self.stats
-                .skew_millis
-                .store(now.as_millisecond().saturating_sub(stamp), Relaxed);
-        }
+    }
+
+    pub fn recently_verified(&self, now: Timestamp) -> u64 {
+        self.usage
+            .iter()
+            .map(|usage| usage.credited.last(now, RECENT_MINUTES))
+            .sum()
     }
 
     /// Counts, lists and logs one failed verification.
@@ -249,7 +271,7 @@ impl RouteTelemetry {
             .tried
             .iter()
             .for_each(|&index| self.counters[index].failed_attempts.add());
-        self.stats.failed[reason as usize].add(failed_request.time);
+
         if let Some(index) = failure
             .secret
             .filter(|_| matches!(reason, Reason::RetiredSecret | Reason::PendingSecret))
@@ -259,10 +281,7 @@ impl RouteTelemetry {
         let secret = failure.secret.map(|index| secrets[index].id.as_str());
         let record = FailureRecord {
             time: failed_request.time,
-            delivery_id: failed_request
-                .delivery_id
-                .as_ref()
-                .map(|id| printable(id, 128)),
+            delivery_id: failed_request.delivery_id.clone(),
             peer: failed_request.peer,
             secret: secret.map(str::to_owned),
             secrets_tried: failure
@@ -276,7 +295,19 @@ impl RouteTelemetry {
                 failure.secret.map(|index| &secrets[index]),
             ),
         };
-        if let Some(suppressed) = self.stats.log.admit() {
+        let (history, time) = (&self.stats.history, failed_request.time);
+        let admitted = if failed_request.looks_real {
+            let streak = Streak::new(
+                time,
+                record.remedy.clone(),
+                self.grounds.clone(),
+                history.verified.get(),
+            );
+            history.failures.add(reason, streak)
+        } else {
+            history.failures.add_noise(reason, time)
+        };
+        if let Some(suppressed) = admitted {
             let FailureRecord {
                 delivery_id,
                 peer,
@@ -286,17 +317,7 @@ impl RouteTelemetry {
             let (route, reason, secret) = (name.as_str(), reason.name(), secret.unwrap_or("none"));
             tracing::warn!(route, reason, secret, delivery_id, %peer, remedy, suppressed, "rejected");
         }
-        let mut recent = self.stats.recent_failures.lock();
-        if recent.len() == RECENT_FAILURES {
-            // The commonest kind makes room, so that junk does not push out what matters.
-            let mut counts = ByReason::<usize>::default();
-            recent.iter().for_each(|it| counts[it.reason as usize] += 1);
-            let oldest = recent
-                .iter()
-                .rposition(|it| Some(&counts[it.reason as usize]) == counts.iter().max());
-            recent.remove(oldest.unwrap_or_default());
-        }
-        recent.push_front(record);
+        history.list(record);
     }
 
     /// In the order of the route's secrets. `quiet_period` is the config's.
@@ -328,7 +349,7 @@ impl RouteTelemetry {
                 since: usage.observed_since,
                 until: now,
                 quiet_period_ms: period.0.as_millis() as u64,
-                first_matched_at: usage.first_matched.get().copied(),
+                first_matched_at: usage.first_matched.get(),
                 last_matched_at: usage.last_matched.get(),
                 last_signed_with,
             }

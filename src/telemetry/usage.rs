@@ -1,13 +1,10 @@
 //! How the sender has used each secret, going by the traffic that this process has seen.
 
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::Series;
+use super::series::Moment;
 use crate::input::Span;
 use crate::secret::KeyId;
 
@@ -22,7 +19,7 @@ const MAX_SIGNER_SETS: usize = 32;
 /// Belongs to a key, not to an id: a value that moves from `current` to `previous` takes it along.
 pub struct Usage {
     pub observed_since: Timestamp,
-    pub first_matched: OnceLock<Timestamp>,
+    pub first_matched: Moment,
     pub last_matched: Moment,
     /// When it was the only secret that matched.
     pub last_needed: Moment,
@@ -38,32 +35,11 @@ pub struct Usage {
     gaps: Mutex<Vec<(Timestamp, Span)>>,
 }
 
-/// The latest time at which something happened.
-#[derive(Default)]
-pub struct Moment(AtomicI64);
-
-impl Moment {
-    /// Returns the time before.
-    pub fn set(&self, time: Timestamp) -> Option<Timestamp> {
-        Self::read(self.0.fetch_max(time.as_millisecond(), Relaxed))
-    }
-
-    pub fn get(&self) -> Option<Timestamp> {
-        Self::read(self.0.load(Relaxed))
-    }
-
-    fn read(millis: i64) -> Option<Timestamp> {
-        Timestamp::from_millisecond(millis)
-            .ok()
-            .filter(|time| !time.is_zero())
-    }
-}
-
 impl Usage {
     pub fn new(now: Timestamp) -> Self {
         Self {
             observed_since: now,
-            first_matched: OnceLock::new(),
+            first_matched: Moment::default(),
             last_matched: Moment::default(),
             last_needed: Moment::default(),
             last_refused: Moment::default(),
@@ -98,7 +74,9 @@ impl Usage {
 
     fn signed(&self, now: Timestamp) {
         self.note_gap(self.last_matched.set(now), now);
-        self.first_matched.get_or_init(|| now);
+        if self.first_matched.get().is_none() {
+            self.first_matched.set(now);
+        }
         self.matched.add(now);
     }
 

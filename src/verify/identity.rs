@@ -76,7 +76,7 @@ impl Verifier {
     }
 
     /// The id for people to search by, signed or not.
-    pub fn delivery_id(&self, verified: &Verified) -> Option<Vec<u8>> {
+    fn delivery_id(&self, verified: &Verified) -> Option<Vec<u8>> {
         self.scheme.delivery_id(&verified.claims, &verified.content)
     }
 

@@ -62,23 +62,26 @@ impl Cause {
             Self::NotAccepted(_) => {
                 let undo = match secret.map(|secret| &secret.origin) {
                     Some(Origin::Keyring) => format!("run `hookvet secret restore {route} {id}`"),
-                    _ => "give its entry in the config a later `expires_at` or a longer `overlap`"
-                        .into(),
+                    _ => format!(
+                        "give its entry a later `expires_at` or a longer `overlap`, since `hookvet secret restore {route} {id}` changes only a keyring"
+                    ),
                 };
                 format!(
                     "signed with `{id}`, which is retired; switch the sender to the current \
                      secret, or {undo}"
                 )
             }
-            Self::WrongEncoding(encoding) if spelling == Spelling::Flags => format!(
-                "matches `{id}` read another way; add it again with `hookvet secret add \
-                 --encoding {encoding}`, which needs --state-dir"
-            ),
-            Self::WrongEncoding(encoding) => {
-                format!(
+            Self::WrongEncoding(encoding) => match secret.map(|secret| &secret.origin) {
+                // No flag gives a secret its encoding.
+                Some(origin) if spelling == Spelling::Flags && *origin != Origin::Keyring => {
+                    format!(
+                        "matches `{id}` read another way; restart with --state-dir and without {origin}, and add it with `hookvet secret add --encoding {encoding}`"
+                    )
+                }
+                _ => format!(
                     r#"matches `{id}` read another way; set encoding = "{encoding}" on that secret"#
-                )
-            }
+                ),
+            },
             Self::StrayCharacters(how) => format!(
                 "matches `{id}` {how}; remove the stray white space or quotes from the copy that \
                  has them"

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Delivery;
+use super::{Delivery, Label};
 use crate::scheme::Claims;
 use crate::secret::{Secret, SecretSet};
 
@@ -56,22 +56,14 @@ impl Verified {
         self.is_test
     }
 
-    /// For a delivery that may have to be held afterwards. The body is shared, not copied.
-    pub fn receipt(&self) -> Receipt {
-        Receipt {
-            delivery: self.delivery.clone(),
-            secret_id: self.secret().id_header.clone(),
-            is_test: self.is_test,
-        }
-    }
-
-    pub fn into_receipt(self) -> Receipt {
+    pub fn into_receipt(self) -> (Receipt, Label) {
         let secret_id = self.secret().id_header.clone();
-        Receipt {
+        let receipt = Receipt {
             delivery: self.delivery,
             secret_id,
             is_test: self.is_test,
-        }
+        };
+        (receipt, Label::Claimed(self.claims, self.content))
     }
 }
 

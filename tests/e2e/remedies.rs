@@ -53,7 +53,7 @@ fn the_advised_public_url_works_for_every_path_of_the_route() {
         let configure = |more: &str| {
             let config = site
                 .config(&format!("{SQUARE}\n{more}"))
-                .replace("/hook", route);
+                .replace(r#""/hook""#, &format!("{route:?}"));
             site.replace("hookvet.toml", config);
         };
         configure("");
@@ -130,16 +130,20 @@ fn a_secret_read_another_way_works_once_it_is_read_that_way() {
     proxy.configure(&format!("secrets = {{ value = '<a>', {line} }}"));
     comes_through(&proxy, &request);
 
-    let site = Site::with_app(App::start()).env("HOOKVET_SECRET", secret("a"));
-    let sidecar = site.serve_with(&[
-        "--upstream",
-        &site.app.url,
-        "--state-dir",
-        "state",
-        "--hold-unverified",
-        "off",
-    ]);
-    let remedy = remedy(&sidecar, &request);
+    let site = Site::with_app(App::start());
+    let flags = ["--upstream", &site.app.url, "--state-dir", "state"];
+    let remedy = remedy(
+        &site
+            .clone()
+            .env("HOOKVET_SECRET", secret("a"))
+            .serve_with(&flags[..2]),
+        &request,
+    );
+    assert_has(
+        &remedy,
+        &["restart with --state-dir and without", "HOOKVET_SECRET"],
+    );
+    let sidecar = site.serve_with(&flags);
     let command = between(&remedy, "`hookvet ", '`');
     sidecar
         .pipe(secret("a"), &format!("{command} --state-dir state"))

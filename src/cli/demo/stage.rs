@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::app::App;
 use crate::secret::{Rotation, SecretText};
-use crate::telemetry::Series;
+
 use jiff::Timestamp;
 use tempfile::TempDir;
 
@@ -286,6 +286,7 @@ impl Stage {
         self.server.proxy.gauges().await;
         let reason = telemetry
             .stats
+            .history
             .recent_failures
             .lock()
             .front()
@@ -318,8 +319,7 @@ impl Stage {
     pub fn forget_failures(&self) {
         for route in &self.server.proxy.routes.load().all {
             let stats = &route.telemetry.stats;
-            stats.failed.iter().for_each(Series::clear);
-            stats.recent_failures.lock().clear();
+            stats.history.forget_failures();
         }
     }
 

@@ -64,6 +64,7 @@ impl Dispatcher {
             } = held;
             tracing::error!(
                 route,
+                reason = "dead",
                 held_id = id,
                 delivery_id,
                 suppressed,

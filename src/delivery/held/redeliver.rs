@@ -14,7 +14,7 @@ use crate::input::Span;
 use crate::store::Purpose;
 use crate::store::deliveries::{Held, Outcome, REVOKED, Waiting};
 use crate::store::ledger::{Lease, Settlement, Source};
-use crate::verify::Receipt;
+use crate::verify::{Label, Receipt};
 
 /// What one attempt says about the app.
 #[derive(Clone, Copy, PartialEq)]
@@ -63,6 +63,7 @@ impl Dispatcher {
                 buffers: None,
             },
             marks,
+            label: &Label::Known(held.delivery_id.clone()),
             source: Source::Held {
                 id,
                 was_unverified: held.was_unverified,

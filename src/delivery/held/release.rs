@@ -1,16 +1,15 @@
 //! Verifies held deliveries again when a route's secrets or scheme have changed.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use jiff::Timestamp;
-use sha2::{Digest, Sha256};
 
 use super::dispatcher::{Dispatcher, TICK};
 use crate::config::Route;
 use crate::store::deliveries::{Event, Filter, Held, HeldState, Verdict};
 use crate::store::ledger::Marks;
 use crate::store::{Database, Purpose, StoreError};
+use crate::telemetry::RouteTelemetry;
 use crate::verify::Delivery;
 
 const PAGE: u32 = 128;
@@ -24,7 +23,8 @@ struct Cursor {
 
 /// What checking a held delivery again has shown.
 enum Finding {
-    Authentic(Verdict),
+    /// With the indexes of the secrets that matched.
+    Authentic(Verdict, Vec<usize>),
     /// Signed only with secrets that are retired or revoked.
     Barred,
     Unknown,
@@ -41,7 +41,7 @@ impl Dispatcher {
                 .await
             {
                 let cursor = cursors.entry(route.settings().name.clone()).or_default();
-                has_more |= self.check_page(route.loaded(), cursor).await == Ok(true);
+                has_more |= self.check_page(&route.telemetry, cursor).await == Ok(true);
             }
             if !has_more {
                 tokio::time::sleep(TICK).await;
@@ -53,11 +53,11 @@ impl Dispatcher {
     /// because the secrets may have changed on its way in.
     async fn check_page(
         &self,
-        route: &Arc<Route>,
+        telemetry: &RouteTelemetry,
         cursor: &mut Cursor,
     ) -> Result<bool, StoreError> {
-        let now = Timestamp::now();
-        let against = grounds(route, now);
+        let (route, now) = (&telemetry.route, Timestamp::now());
+        let against = route.grounds(now);
         if cursor.against != against {
             *cursor = Cursor {
                 against,
@@ -82,38 +82,33 @@ impl Dispatcher {
             .iter()
             .any(|(_, finding)| !matches!(finding, Finding::Unknown))
         {
+            let signings: Vec<_> = findings
+                .iter()
+                .filter_map(|(held, finding)| match finding {
+                    Finding::Authentic(_, matched) => Some((matched.clone(), held.arrived_at)),
+                    Finding::Barred | Finding::Unknown => None,
+                })
+                .collect();
             let expires_at = route.settings.retry_window().after(now);
             let apply = move |database: &Database| {
                 findings
                     .iter()
                     .try_for_each(|(held, finding)| match finding {
-                        Finding::Authentic(verdict) => database.promote(held, verdict, expires_at),
+                        Finding::Authentic(verdict, _) => {
+                            database.promote(held, verdict, expires_at)
+                        }
                         Finding::Barred => database.remove(held, Event::Discarded),
                         Finding::Unknown => Ok(()),
                     })
             };
             self.store.write(Purpose::Upkeep, apply).await?;
+            signings
+                .iter()
+                .for_each(|(matched, arrived_at)| telemetry.signed_by(matched, *arrived_at));
         }
         cursor.checked_through = last;
         Ok(is_full_page)
     }
-}
-
-/// Differs whenever a verdict could.
-fn grounds(route: &Route, now: Timestamp) -> [u8; 32] {
-    let verifier = &route.verifier;
-    let mut hash = Sha256::new_with_prefix(verifier.scheme.identity);
-    for (secret, state) in verifier.secrets.states(now) {
-        hash.update(secret.digest);
-        hash.update(format!("{} {state} {}", secret.kid, secret.materials.len()));
-    }
-    let settings = (
-        verifier.tolerance,
-        &verifier.endpoint_id,
-        verifier.inflate_limit,
-        &route.settings.public_url,
-    );
-    hash.chain_update(format!("{settings:?}")).finalize().into()
 }
 
 fn judge_page(
@@ -147,7 +142,7 @@ fn judge(mut delivery: Delivery, held: &Held, route: &Route, now: Timestamp) -> 
             marks
                 .event
                 .get_or_insert_with(|| route.event_mark(&verified));
-            Finding::Authentic(Verdict::new(&verified, marks))
+            Finding::Authentic(Verdict::new(&verified, marks), verified.matched().to_vec())
         }
         Err(rejected) if verifier.is_barred(&rejected) => Finding::Barred,
         Err(_still_unverified) => Finding::Unknown,

@@ -1,7 +1,7 @@
 //! The phases that decide whether a request is an authentic delivery.
 
 use bytes::Bytes;
-use http::HeaderMap;
+
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use jiff::Timestamp;
@@ -10,57 +10,58 @@ use super::exchange::{Exchange, Step};
 use crate::delivery::answer::{Answer, Shortage};
 use crate::delivery::{RouteState, handshake};
 use crate::input::Network;
-use crate::net::{Peer, Reservation};
+use crate::net::Reservation;
 use crate::scheme::Claims;
 use crate::store::deliveries::ToHold;
 use crate::telemetry::FailedRequest;
-use crate::verify::{Cause, Delivery, Failure, Rejected, TEST_PROOF, Verified, Via};
+use crate::verify::{Cause, Delivery, Failure, Rejected, TEST_PROOF, Verified, Via, shown_id};
 
 /// Above this, checking a body would hold up the other requests on its thread.
 const HEAVY: usize = 256 << 10;
 
-pub(super) fn admit(route: &RouteState, head: Parts, via: Via, peer: &Peer) -> Step<Box<Delivery>> {
-    let settings = route.settings();
-    if settings
-        .allow_from
-        .as_ref()
-        .is_some_and(|allowed| !peer.is_internal() && !Network::any_holds(allowed, via.client))
-    {
-        return Err(Answer::Forbidden);
-    }
-    handshake::before_verifying(route.loaded(), &head)?;
-    if !settings.methods.contains(&head.method) {
-        return Err(Answer::WrongMethod(settings.methods.clone()));
-    }
+/// The request as far as its head goes. Boxed, or each phase's future would carry and copy its own.
+pub(super) fn begin(route: &RouteState, head: Parts, via: Via) -> Box<Delivery> {
     let target = head
         .uri
         .into_parts()
         .path_and_query
         .unwrap_or(PathAndQuery::from_static("/"));
-    let url = settings.signed_url(&via, &target);
-    // Boxed, or each phase's future would carry and copy its own.
-    Ok(Box::new(Delivery {
+    Box::new(Delivery {
         method: head.method,
+        url: route.settings().signed_url(&via, &target),
         target,
-        url,
         headers: head.headers,
         body: Bytes::new(),
         via,
-    }))
+    })
 }
 
 impl Exchange<'_> {
+    pub(super) fn admit(&self, delivery: &Delivery) -> Step<()> {
+        let settings = self.route.settings();
+        let is_barred = |allowed: &Vec<_>| !Network::any_holds(allowed, delivery.via.client);
+        if settings.allow_from.as_ref().is_some_and(is_barred) && !self.peer.is_internal() {
+            return Err(Answer::AddressNotAllowed);
+        }
+        handshake::before_verifying(self.route.loaded(), delivery)?;
+        if !settings.methods.contains(&delivery.method) {
+            return Err(Answer::WrongMethod(settings.methods.clone()));
+        }
+        Ok(())
+    }
+
     /// Rejects what the headers alone give away, before any of the body is read.
     pub(super) fn screen(&self, delivery: &Delivery) -> Step<Claims> {
         let verifier = self.route.verifier();
         let claims = verifier
             .screen(&delivery.headers, Timestamp::now)
             .map_err(|failure| {
-                self.route.telemetry.failed(
-                    &failure,
-                    &self.failed_request(&delivery.headers, &delivery.via, Timestamp::now()),
-                );
-                self.refusal(Timestamp::now())
+                let now = Timestamp::now();
+                let mut failed_request = self.failed_request(delivery, now);
+                failed_request.looks_real |=
+                    matches!(&failure.cause, Cause::Header { fitting, .. } if !fitting.is_empty());
+                self.route.telemetry.failed(&failure, &failed_request);
+                self.refusal(now)
             })?;
         let needs_no_body = verifier.scheme.is_token() || verifier.secrets.is_empty();
         if needs_no_body && self.route.settings().hold_unverified.is_none() {
@@ -72,19 +73,22 @@ impl Exchange<'_> {
         Ok(claims)
     }
 
+    /// Sets memory aside for a body that has to be inflated to be checked.
+    pub(super) fn make_room(&self, delivery: &Delivery, reservation: &mut Reservation) -> Step<()> {
+        match self.route.verifier().inflated_size(delivery) {
+            Some(size) if size > self.route.settings().max_body => Err(Answer::TooLarge),
+            Some(size @ 1..) => Ok(reservation.grow_to(delivery.body.len() + size)?),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) async fn verify(
         &self,
         delivery: Box<Delivery>,
         claims: Claims,
-        reservation: &mut Reservation,
     ) -> Step<(Verified, Timestamp)> {
         let route = self.route.loaded();
         let inflated = route.verifier.inflated_size(&delivery).unwrap_or(0);
-        if inflated > route.settings.max_body {
-            return Err(Answer::TooLarge);
-        } else if inflated > 0 {
-            reservation.grow_to(delivery.body.len() + inflated)?;
-        }
         let (verdict, now) = if route.verifier.work(&delivery, &claims) + inflated <= HEAVY {
             let now = Timestamp::now();
             (route.verifier.verify(delivery, claims, now), now)
@@ -97,10 +101,10 @@ impl Exchange<'_> {
                 let (_turn, now) = (turn, Timestamp::now());
                 (route.verifier.verify(delivery, claims, now), now)
             });
-            checked.await.map_err(|error| {
-                tracing::error!("a large body could not be checked: {error}");
-                Answer::Unavailable(Shortage::Busy)
-            })?
+            // A panic there ends the request as it would have here.
+            checked
+                .await
+                .unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error.to_string())))
         };
         let verified = verdict.map_err(|rejected| self.reject(rejected, now))?;
         self.route.telemetry.verified(&verified, now);
@@ -112,18 +116,17 @@ impl Exchange<'_> {
             delivery, failure, ..
         } = &*rejected;
         let settings = self.route.settings();
-        let failed_request = self.failed_request(&delivery.headers, &delivery.via, now);
+        let failed_request = self.failed_request(delivery, now);
         if let Some(window) = settings.hold_unverified
             && let Some((intake, limits)) = self.intake()
             // Released later, a test would arrive as a real delivery.
             && !delivery.headers.contains_key(TEST_PROOF)
             && self.route.verifier().could_verify_later(&rejected, now)
         {
-            let delivery_id = failed_request.delivery_id.as_deref();
             let new = ToHold {
                 route: &settings.name,
                 delivery,
-                delivery_id,
+                delivery_id: failed_request.delivery_id.clone(),
                 arrived_at: now,
                 window,
                 limits,
@@ -144,17 +147,13 @@ impl Exchange<'_> {
         self.refusal(now)
     }
 
-    fn failed_request(&self, headers: &HeaderMap, via: &Via, time: Timestamp) -> FailedRequest {
-        let delivery_id = self
-            .route
-            .settings()
-            .scheme()
-            .header_id(headers)
-            .map(<[u8]>::to_vec);
+    fn failed_request(&self, delivery: &Delivery, time: Timestamp) -> FailedRequest {
+        let scheme = self.route.settings().scheme();
         FailedRequest {
             time,
-            peer: via.client,
-            delivery_id,
+            peer: delivery.via.client,
+            delivery_id: scheme.header_id(&delivery.headers).map(shown_id),
+            looks_real: scheme.is_borne_by(&delivery.headers),
         }
     }
 

@@ -3,7 +3,9 @@
 mod exchange;
 mod inbound;
 mod onward;
+mod refusal;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -11,14 +13,13 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Body;
-use jiff::Timestamp;
 
 use super::answer::{Answer, Shortage};
-use super::{Proxy, RouteState, Routes, handshake, via};
+use super::{Proxy, Routes, handshake, via};
 use crate::config::NoRoute;
 use crate::input::text::printable;
 use crate::net::{Peer, Reply, read_body};
-use crate::telemetry::Outcome;
+use crate::telemetry::Trouble;
 
 use crate::verify::{Delivery, Via};
 use exchange::{Exchange, Step};
@@ -31,20 +32,21 @@ impl Exchange<'_> {
         body: impl Body<Data = Bytes> + Unpin,
         tested: &mut Option<HeaderValue>,
     ) -> Step<Answer> {
-        let mut claims = self.screen(&delivery)?;
-        let (limits, max_body) = (
-            &self.routes.snapshot.settings.limits,
-            self.route.settings().max_body,
-        );
+        let limits = &self.routes.snapshot.settings.limits;
         let mut reservation = self.proxy.buffers.reservation(limits.max_buffered);
-        delivery.body = read_body(body, max_body, limits.body_timeout, &mut reservation).await?;
+        let refuse = |answer, delivery: &Delivery| self.turn_away(answer, delivery);
+        let screened = self.admit(&delivery).and_then(|()| self.screen(&delivery));
+        let mut claims = screened.map_err(|answer| refuse(answer, &delivery))?;
+        let max_body = self.route.settings().max_body;
+        let body = read_body(body, max_body, limits.body_timeout, &mut reservation).await;
+        delivery.body = body.map_err(|fault| refuse(fault.into(), &delivery))?;
 
         // A secret that was revoked while the body dripped in must not let it through.
         let (mut this, newer) = (self, self.proxy.newer_than(self.routes));
         if let Some(routes) = &newer {
-            let route = routes
-                .named(&self.route.settings().name)
-                .ok_or(Answer::Unavailable(Shortage::Busy))?;
+            let route = routes.named(&self.route.settings().name);
+            let route =
+                route.ok_or_else(|| refuse(Answer::Unavailable(Shortage::Route), &delivery))?;
             this = Exchange {
                 routes,
                 route,
@@ -53,16 +55,19 @@ impl Exchange<'_> {
             claims = this.screen(&delivery)?;
         }
 
-        let (verified, now) = this.verify(delivery, claims, &mut reservation).await?;
+        this.make_room(&delivery, &mut reservation)
+            .map_err(|answer| refuse(answer, &delivery))?;
+        let (verified, now) = this.verify(delivery, claims).await?;
         let _protected = self.peer.protect();
         *tested = verified
             .is_test()
             .then(|| verified.secret().id_header.clone());
-        handshake::after_verifying(this.route.loaded(), &verified)?;
+        handshake::after_verifying(this.route.loaded(), &verified)
+            .map_err(|answer| refuse(answer, verified.delivery()))?;
         if this.route.settings().only_observes() {
             return Ok(Answer::Observed);
         }
-        this.forward_or_hold(verified, now, &reservation).await
+        Ok(this.forward_or_hold(verified, now, &reservation).await)
     }
 }
 
@@ -81,11 +86,17 @@ pub fn handle(
         .access_log
         .then(|| Box::new(AccessLine::new(&head, via.as_ref(), peer)));
     let routed = answer_probe(proxy, &routes, &head)
-        .and(via.ok_or(Answer::Ambiguous))
-        .and_then(|via| Ok((find_route(&routes, &head)?, via)));
-    let index = routed.as_ref().ok().map(|(index, _)| *index);
-    let admitted = routed
-        .and_then(|(index, via)| Ok((index, inbound::admit(&routes.all[index], head, via, peer)?)));
+        .and(via.as_ref().ok_or(Answer::Ambiguous))
+        .and_then(|_| find_route(&routes, &head));
+    let index = routed.as_ref().ok().copied();
+    let via = via.unwrap_or_else(|| Via {
+        client: peer.address,
+        ..Via::local()
+    });
+    let admitted = match routed {
+        Ok(index) => Ok((index, inbound::begin(&routes.all[index], head, via))),
+        Err(answer) => Err(astray(proxy, &routes, peer, head, via, answer)),
+    };
     // The head has been dealt with, so the future does not carry it.
     async move {
         let mut tested = None;
@@ -102,18 +113,24 @@ pub fn handle(
             }
             Err(answer) => Err(answer),
         };
-        let route = index.map(|index| &routes.all[index]);
+        // A route that has gone has taken its counters along.
+        let has_gone = answer.refusal() == Some(Trouble::RouteRemoved);
+        let route = index.filter(|_| !has_gone).map(|index| &routes.all[index]);
         let answer = match route {
             // Probes would drown the senders in the counts and the log.
             None if matches!(answer, Answer::Health(_)) => return answer.into_reply(None),
-            Some(route) if route.settings().only_observes() => observe(route, answer),
+            Some(route) if route.settings().only_observes() => Answer::Observed,
             _ => answer,
         };
         let (outcome, took) = (answer.outcome(), started.elapsed());
-        route.map_or(&proxy.process.unrouted, |route| {
-            &route.telemetry.stats.requests
-        })[outcome as usize]
-            .add();
+        let (outcomes, refusals) = match route.map(|route| &route.telemetry.stats) {
+            Some(stats) => (&stats.requests, &stats.refusals),
+            None => (&proxy.process.unrouted, &proxy.process.refusals),
+        };
+        outcomes[outcome as usize].add();
+        answer
+            .refusal()
+            .inspect(|&trouble| refusals[trouble as usize].add());
         route.inspect(|route| route.telemetry.stats.request_time.observe(took));
         let reply = answer.into_reply(tested);
         if let Some(AccessLine { method, path, peer }) = line.as_deref() {
@@ -140,20 +157,32 @@ fn answer_probe(proxy: &Proxy, routes: &Routes, head: &Parts) -> Step<()> {
     })
 }
 
-/// A failed verification has been counted and explained by now; any other refusal has not.
-fn observe(route: &RouteState, would_be: Answer) -> Answer {
-    if would_be.outcome() == Outcome::Refused {
-        let stats = &route.telemetry.stats;
-        stats.would_refuse.add(Timestamp::now());
-        if let Some(suppressed) = stats.log.admit() {
-            let (route, status) = (
-                &route.settings().name,
-                would_be.into_reply(None).status().as_u16(),
-            );
-            tracing::warn!(route, status, suppressed, "would be refused");
+/// Has the route that was probably meant hear of a request that has reached none.
+fn astray(
+    proxy: &Proxy,
+    routes: &Arc<Routes>,
+    peer: &Peer,
+    head: Parts,
+    via: Via,
+    answer: Answer,
+) -> Answer {
+    if let Some(index) = routes.senders.meant(&head.headers, head.uri.path()) {
+        let route = &routes.all[index];
+        // A POST to the health path has come to the wrong path, whatever it is answered.
+        let told = match answer {
+            Answer::Health(_) => return answer,
+            Answer::Ambiguous => Answer::Ambiguous,
+            _ => Answer::NoRoute,
+        };
+        Exchange {
+            proxy,
+            routes,
+            route,
+            peer,
         }
+        .turn_away(told, &inbound::begin(route, head, via));
     }
-    Answer::Observed
+    answer
 }
 
 fn find_route(routes: &Routes, head: &Parts) -> Step<usize> {

@@ -2,15 +2,24 @@
 
 use jiff::Timestamp;
 
-use super::exchange::{Exchange, Step};
+use super::exchange::Exchange;
 use crate::delivery::answer::{Answer, Shortage};
 use crate::delivery::attempt::Attempt;
 use crate::delivery::forward::{Forwarded, Outbound};
 use crate::input::Span;
 use crate::net::Reservation;
+use crate::store::StoreError;
 use crate::store::deliveries::{ToHold, Verdict};
 use crate::store::ledger::{Marks, Settlement, Source};
-use crate::verify::Verified;
+use crate::telemetry::Occurrence;
+use crate::verify::{Delivery, Label, Verified};
+
+/// A copy of a delivery that may have to be held. The body is shared.
+struct Spare {
+    delivery: Delivery,
+    secret_id: String,
+    window: Span,
+}
 
 impl Exchange<'_> {
     pub(super) async fn forward_or_hold(
@@ -18,7 +27,7 @@ impl Exchange<'_> {
         verified: Verified,
         now: Timestamp,
         buffers: &Reservation,
-    ) -> Step<Answer> {
+    ) -> Answer {
         let settings = self.route.settings();
         let marks = Marks::of(self.route.loaded(), &verified, now);
         let source = if verified.is_test() {
@@ -27,11 +36,17 @@ impl Exchange<'_> {
             Source::Live
         };
         // A test is for finding out now whether the app is well.
-        let (receipt, to_hold) = match settings.hold_undelivered.filter(|_| source == Source::Live)
-        {
-            Some(window) => (verified.receipt(), Some((Box::new(verified), window))),
-            None => (verified.into_receipt(), None),
-        };
+        let window = settings.hold_undelivered.filter(|_| source == Source::Live);
+        let spare = window.map(|window| {
+            let (delivery, secret_id) = (verified.delivery().clone(), verified.secret().id.clone());
+            Box::new(Spare {
+                delivery,
+                secret_id,
+                window,
+            })
+        });
+        let peer = verified.delivery().via.client;
+        let (receipt, label) = verified.into_receipt();
         let attempt = Attempt {
             route: self.route,
             outbound: Outbound {
@@ -41,59 +56,75 @@ impl Exchange<'_> {
                 buffers: Some(buffers),
             },
             marks: &marks,
+            label: &label,
             source,
             on_error: self.routes.snapshot.settings.replay.on_error,
         };
-        let (forwarded, lease) = attempt.run(&self.proxy.ledger, now).await?;
-        let (settlement, answer) = match to_hold {
-            _ if forwarded.is_success() => (Settlement::Delivered, forwarded.into()),
-            // Boxed, so that requests that are not held do not carry room for it.
-            Some((verified, window)) if forwarded.is_worth_retrying() => {
-                match Box::pin(self.hold(&verified, &marks, &forwarded, now, window)).await {
-                    Some(id) => (Settlement::Held(id), Answer::Held),
-                    None => (Settlement::NotTaken, Answer::Unavailable(Shortage::Store)),
-                }
+        let answer = match attempt.run(&self.proxy.ledger, now).await {
+            Ok((forwarded, lease)) => {
+                let (settlement, answer) = match spare {
+                    _ if forwarded.is_success() => (Settlement::Delivered, forwarded.into()),
+                    // Boxed, so that requests that are not held do not carry room for it.
+                    Some(spare) if forwarded.is_worth_retrying() => {
+                        match Box::pin(self.hold(&spare, &marks, &label, &forwarded, now)).await {
+                            Ok(id) => (Settlement::Held(id), Answer::Held),
+                            Err(error) => (
+                                Settlement::NotTaken,
+                                Answer::Unavailable(Shortage::HoldStore(error)),
+                            ),
+                        }
+                    }
+                    _ => (Settlement::NotTaken, forwarded.into()),
+                };
+                lease.settle(settlement, now).await;
+                answer
             }
-            _ => (Settlement::NotTaken, forwarded.into()),
+            Err(not_sent) => not_sent.into(),
         };
-        lease.settle(settlement, now).await;
-        Ok(answer)
+        let delivery_id = || label.delivery_id(settings.scheme());
+        if matches!(answer, Answer::Duplicate) {
+            self.route.telemetry.repeated(delivery_id, now);
+        } else if let Some(occurrence) = answer.occurrence() {
+            self.route.telemetry.met(&Occurrence {
+                delivery_id: delivery_id(),
+                peer: Some(peer),
+                ..occurrence
+            });
+        }
+        answer
     }
 
     /// Returns the delivery's id once it is on disk.
     async fn hold(
         &self,
-        verified: &Verified,
+        spare: &Spare,
         marks: &Marks,
+        label: &Label,
         failure: &Forwarded,
         arrived_at: Timestamp,
-        window: Span,
-    ) -> Option<i64> {
-        let (intake, limits) = self.intake()?;
-        let route = &self.route.settings().name;
-        let delivery_id = self.route.verifier().delivery_id(verified);
+    ) -> Result<i64, StoreError> {
+        let (settings, stats) = (self.route.settings(), &self.route.telemetry.stats);
+        let no_store = || StoreError::Unusable("there is no store".into());
+        let (intake, limits) = self.intake().ok_or_else(no_store)?;
         let new = ToHold {
-            route,
-            delivery: verified.delivery(),
-            delivery_id: delivery_id.as_deref(),
+            route: &settings.name,
+            delivery: &spare.delivery,
+            delivery_id: label.delivery_id(settings.scheme()),
             arrived_at,
-            window,
+            window: spare.window,
             limits,
         };
-        let kept = intake
-            .keep(
-                new,
-                Verdict::new(verified, marks.clone()),
-                failure.retry(0, 0),
-            )
-            .await;
-        if let Err(error) = &kept {
-            let stats = &self.route.telemetry.stats;
-            stats.not_held.add();
-            if let Some(suppressed) = stats.log.admit() {
-                tracing::error!(route, suppressed, "a delivery could not be held: {error}");
-            }
+        let verdict = Verdict {
+            secret_id: spare.secret_id.clone(),
+            marks: marks.clone(),
+        };
+        let kept = intake.keep(new, verdict, failure.retry(0, 0)).await;
+        if kept.is_ok() {
+            &stats.history.held
+        } else {
+            &stats.not_held
         }
-        kept.ok()
+        .add();
+        kept
     }
 }

@@ -48,10 +48,9 @@ pub struct Retraction {
 
 impl Verdict {
     pub fn new(verified: &Verified, marks: Marks) -> Self {
-        let signers = verified.signers().map(|secret| secret.key_id()).collect();
         Self {
             secret_id: verified.secret().id.clone(),
-            marks: Marks { signers, ..marks },
+            marks,
         }
     }
 }

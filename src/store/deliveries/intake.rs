@@ -15,7 +15,7 @@ use super::{Event, HeldState, Verdict};
 use crate::allowance::{Allowance, Rate};
 use crate::config::{HoldSettings, Quota};
 use crate::input::Span;
-use crate::input::text::printable;
+
 use crate::store::error::Result;
 use crate::store::{Database, Purpose, Store, StoreError};
 use crate::verify::Delivery;
@@ -39,7 +39,8 @@ pub struct Intake {
 pub struct ToHold<'a> {
     pub route: &'a str,
     pub delivery: &'a Delivery,
-    pub delivery_id: Option<&'a [u8]>,
+    /// Safe to print.
+    pub delivery_id: Option<String>,
     pub arrived_at: Timestamp,
     pub window: Span,
     pub limits: &'a HoldSettings,
@@ -120,7 +121,7 @@ impl ToHold<'_> {
             expires_at: self.window.after(self.arrived_at),
             next_attempt_at: self.arrived_at,
             attempts: 0,
-            delivery_id: self.delivery_id.map(|id| printable(id, 128)),
+            delivery_id: self.delivery_id.clone(),
             note: note.to_owned(),
             request: StoredRequest::new(self.delivery),
         }

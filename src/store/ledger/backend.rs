@@ -1,5 +1,7 @@
 //! What a back end of the ledger has to do.
 
+use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -108,7 +110,39 @@ pub struct Figures {
     pub entries: usize,
     pub early_evictions: u64,
     pub errors: u64,
-    pub is_down: bool,
+    pub failure: Option<Outage>,
+}
+
+/// What is failing in the replay store.
+#[derive(Clone, Default)]
+pub struct Outage {
+    pub cause: String,
+    /// Whether even a command that is for no route fails.
+    pub is_total: bool,
+    /// Those whose last operation failed. A user's rights or a Cluster's slots can single them out.
+    pub routes: BTreeSet<String>,
+}
+
+impl Outage {
+    pub fn affects(&self, route: &str) -> bool {
+        self.is_total || self.routes.contains(route)
+    }
+}
+
+impl fmt::Display for Outage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the replay store is unreachable")?;
+        if !self.is_total {
+            let named: Vec<_> = self.routes.iter().take(5).map(String::as_str).collect();
+            let more = if self.routes.len() > named.len() {
+                " and more"
+            } else {
+                ""
+            };
+            write!(f, " for `{}`{more}", named.join("`, `"))?;
+        }
+        write!(f, ": {}; check Redis and `replay.redis`", self.cause)
+    }
 }
 
 impl<'a> Records<'a> {

@@ -13,7 +13,7 @@ use super::redis::Redis;
 use super::replay_store::ReplayStore;
 use super::sqlite::Sqlite;
 use super::{Entry, Marks};
-use crate::config::{OnError, Snapshot};
+use crate::config::{OnError, Settings, Snapshot};
 use crate::scheme::random_bytes;
 use crate::store::deliveries::Retraction;
 use crate::store::{Store, StoreError};
@@ -213,18 +213,18 @@ impl Ledger {
         Ok(())
     }
 
-    /// To be called each second: forgets what has expired, and tells Redis that this replica is
-    /// here. A `thorough` call also keeps the lasting records within their bound.
+    /// To be called each second, with their count as `turn`: forgets what has expired, tells Redis
+    /// that this replica is here, and now and then keeps the lasting records within their bound.
     #[expect(
         clippy::let_underscore_must_use,
         reason = "each back end reports its own failures"
     )]
-    pub async fn tend(&self, now: Timestamp, thorough: bool) {
+    pub async fn tend(&self, settings: &Settings, turn: usize, now: Timestamp) {
         match &self.shared {
             ReplayStore::Memory(memory) => memory.sweep(now),
             ReplayStore::Redis(redis) => {
                 let is_lost = self.store.as_ref().is_some_and(|store| store.is_lost());
-                let _ = redis
+                let beat = redis
                     .beat(if is_lost {
                         Holder {
                             run: !self.own.run,
@@ -234,11 +234,19 @@ impl Ledger {
                         self.own
                     })
                     .await;
+                if beat.is_ok() {
+                    let guarded = settings
+                        .routes
+                        .iter()
+                        .filter(|it| it.replay_guard || it.dedupe.is_some());
+                    let names: Vec<_> = guarded.map(|route| route.name.as_str()).collect();
+                    redis.try_out(&names, turn, now).await;
+                }
             }
         }
         if let Some(lasting) = &self.lasting {
             lasting.sweep(now);
-            if thorough {
+            if turn.is_multiple_of(60) {
                 let _ = lasting.trim(now).await;
             }
         }

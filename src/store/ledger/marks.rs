@@ -19,8 +19,7 @@ pub struct Marks {
     pub signatures: Vec<SignatureMark>,
     /// Until then, a replay would pass the check of its timestamp.
     pub replayable_until: Timestamp,
-    /// The keys that signed it and are not known to be revoked. Worked out only on a route that
-    /// holds.
+    /// The keys that signed it and are not known to be revoked.
     pub signers: Vec<KeyId>,
 }
 
@@ -41,11 +40,10 @@ impl Marks {
         let is_needed = settings.dedupe.is_some() || derives_id || settings.holds();
         let mut marks = Self {
             event: is_needed.then(|| route.event_mark(verified)),
+            signers: verified.signers().map(Secret::key_id).collect(),
             ..Self::default()
         };
-        if settings.holds() {
-            marks.signers.extend(verified.signers().map(Secret::key_id));
-        }
+
         if let Some(stamp) = verified.stamp().filter(|_| settings.replay_guard) {
             marks.replayable_until = Self::replayable_until(route, stamp, now);
             let add =

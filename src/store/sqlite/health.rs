@@ -24,7 +24,7 @@ impl Health {
         let mut failures = self.0.lock();
         failures.count += 1;
         if failures.present.replace(error.clone()).as_ref() != Some(error) {
-            tracing::error!("{error}");
+            tracing::error!(reason = "hold_store", "{error}");
         }
     }
 

@@ -1,8 +1,8 @@
 //! Reaches Redis, alone, behind Sentinels or as a Cluster, and says safely why it could not.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use redis::{
 };
 
 use crate::config::{RedisAccess, RedisSettings, Topology};
-use crate::store::ledger::backend::{Figures, Unreachable};
+use crate::store::ledger::backend::{Figures, Outage, Unreachable};
 
 /// Connecting goes on in the background for this long, however short the deadline of a request.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,7 +28,7 @@ pub(super) struct Link {
     connection: Mutex<Option<Arc<Connection>>>,
     connecting: Arc<tokio::sync::Mutex<()>>,
     errors: AtomicU64,
-    is_down: AtomicBool,
+    outage: Mutex<Option<Outage>>,
 }
 
 /// A connection that all requests share.
@@ -52,7 +52,7 @@ impl Link {
             connection: Mutex::default(),
             connecting: Arc::default(),
             errors: AtomicU64::new(0),
-            is_down: AtomicBool::new(false),
+            outage: Mutex::default(),
         }
     }
 
@@ -68,13 +68,22 @@ impl Link {
     pub fn figures(&self) -> Figures {
         Figures {
             errors: self.errors.load(Relaxed),
-            is_down: self.is_down.load(Relaxed),
+            failure: self.outage.lock().clone(),
             ..Figures::default()
         }
     }
 
-    /// For commands that may run twice. Counts a failure, and logs the first of a series.
-    pub async fn run<T: FromRedisValue>(self: &Arc<Self>, command: &Cmd) -> Result<T, Unreachable> {
+    /// A route that has left the config can fail no more.
+    pub fn keep_only(&self, is_known: impl Fn(&str) -> bool) {
+        self.recovered(|outage| outage.routes.retain(|route| is_known(route)));
+    }
+
+    /// For commands that may run twice. `route` is the one whose keys it has, if any.
+    pub async fn run<T: FromRedisValue>(
+        self: &Arc<Self>,
+        route: Option<&str>,
+        command: &Cmd,
+    ) -> Result<T, Unreachable> {
         let mut used = None;
         let attempts = async {
             match self.attempt(command, &mut used).await {
@@ -86,27 +95,50 @@ impl Link {
                 result => result,
             }
         };
-        let result = match tokio::time::timeout(self.settings.timeout, attempts).await {
-            Ok(result) => result.map_err(|error| Unreachable(describe(&error))),
-            Err(_elapsed) => Err(Unreachable("no answer within replay.timeout".into())),
-        };
-        let was_down = self.is_down.swap(result.is_err(), Relaxed);
-        match &result {
-            Ok(_) if was_down => tracing::info!("the replay store is back"),
-            Ok(_) => {}
-            Err(Unreachable(cause)) => {
-                if !was_down {
-                    tracing::error!(
-                        "the replay store is unreachable: {cause}; check Redis and [replay]"
-                    );
-                }
-                self.errors.fetch_add(1, Relaxed);
-                // Connecting anew also finds a new master. A Cluster's client does that by itself,
-                // but is replaced too, in case every node that it knew has moved.
-                self.discard(used);
+        let cause = match tokio::time::timeout(self.settings.timeout, attempts).await {
+            Ok(Ok(value)) => {
+                self.recovered(|outage| match route {
+                    Some(route) => drop(outage.routes.remove(route)),
+                    None => outage.is_total = false,
+                });
+                return Ok(value);
             }
+            Ok(Err(error)) => {
+                // Another connection would get the same answer.
+                used.take_if(|_| matches!(error.code(), Some("NOPERM" | "OOM")));
+                describe(&error)
+            }
+            Err(_elapsed) => "no answer within replay.timeout".into(),
+        };
+        // Connecting anew also finds a new master. A Cluster's client does that by itself, but is
+        // replaced too, in case every node that it knew has moved.
+        self.discard(used);
+        self.failed(route, &cause);
+        Err(Unreachable(cause))
+    }
+
+    /// Counts a failure, and logs the first of a series.
+    fn failed(&self, route: Option<&str>, cause: &str) {
+        self.errors.fetch_add(1, Relaxed);
+        let mut known = self.outage.lock();
+        let is_new = known.is_none();
+        let outage = known.get_or_insert_default();
+        outage.cause = cause.to_owned();
+        outage.is_total |= route.is_none();
+        outage.routes.extend(route.map(str::to_owned));
+        if is_new {
+            tracing::error!(reason = "replay_store", "{outage}");
         }
-        result
+    }
+
+    fn recovered(&self, change: impl FnOnce(&mut Outage)) {
+        let is_over = |outage: &mut Outage| {
+            change(outage);
+            !outage.is_total && outage.routes.is_empty()
+        };
+        if self.outage.lock().take_if(is_over).is_some() {
+            tracing::info!("the replay store is back");
+        }
     }
 
     async fn attempt<T: FromRedisValue>(

@@ -23,6 +23,7 @@ use super::backend::{
 };
 use crate::config::{RedisAccess, RedisSettings};
 use crate::input::Span;
+use crate::scheme::random_bytes;
 use connection::Link;
 
 /// Each script gets the records' keys. Its arguments are the claimant's token, its holder or
@@ -31,6 +32,8 @@ const CLAIM: &str = concat!(include_str!("holder.lua"), include_str!("claim.lua"
 const SETTLE: &str = concat!(include_str!("holder.lua"), include_str!("settle.lua"));
 /// How long a replica's word that it is there counts.
 const HEARTBEAT: Duration = Duration::from_secs(10);
+/// The most failing routes to try again in one turn.
+const RETRIED: usize = 64;
 /// Settlements that wait to be sent again.
 const MAX_UNSENT: usize = 10_000;
 
@@ -53,7 +56,7 @@ impl Backend for Redis {
             &lease,
             now,
         );
-        let found: String = self.0.run(&command).await?;
+        let found: String = self.0.run(Some(records.route), &command).await?;
         Ok(match found.as_str() {
             "nothing" => Found::Nothing,
             "delivered" => Found::Delivered,
@@ -70,7 +73,10 @@ impl Backend for Redis {
         now: Timestamp,
     ) -> Result<(), Unreachable> {
         self.0
-            .run(&self.settlement(records, claimant, taker, now))
+            .run(
+                Some(records.route),
+                &self.settlement(records, claimant, taker, now),
+            )
             .await
     }
 }
@@ -100,11 +106,11 @@ impl Redis {
             Taker::Store(_) => self.settlement(records, claimant, Taker::Nobody, now),
             Taker::App | Taker::Nobody => self.settlement(records, claimant, taker, now),
         };
-        let link = self.0.clone();
+        let (link, route) = (self.0.clone(), records.route.to_owned());
         tokio::spawn(async move {
             for pause in [200, 1000, 3000] {
                 tokio::time::sleep(Duration::from_millis(pause)).await;
-                if link.run::<()>(&command).await.is_ok() {
+                if link.run::<()>(Some(&route), &command).await.is_ok() {
                     break;
                 }
             }
@@ -122,13 +128,57 @@ impl Redis {
             .arg(self.replica_key(own))
             .arg(own.run)
             .arg(HEARTBEAT.as_millis() as u64);
-        self.0.run(&command).await
+        self.0.run(None, &command).await
+    }
+
+    /// Takes a mark that no delivery has through a claim and its end, for one of `routes` in turn
+    /// and for some that are failing. So a route's health is known while no delivery comes.
+    pub async fn try_out(&self, routes: &[&str], turn: usize, now: Timestamp) {
+        self.0.keep_only(|route| routes.contains(&route));
+        let failing = self
+            .figures()
+            .failure
+            .map(|outage| outage.routes)
+            .unwrap_or_default();
+        let failing = failing.iter().map(String::as_str);
+        let skipped = turn % failing.len().max(1);
+        let retried = failing
+            .clone()
+            .cycle()
+            .skip(skipped)
+            .take(RETRIED.min(failing.len()));
+        let next = routes.get(turn % routes.len().max(1)).copied();
+        let list = [Record {
+            mark: random_bytes(),
+            role: Role::Exclusive,
+            until: now,
+        }];
+        let claimant = Claimant {
+            token: u128::from_ne_bytes(random_bytes()),
+            holder: None,
+        };
+        for route in retried.chain(next).collect::<Vec<_>>() {
+            let records = Records {
+                route,
+                list: &list,
+                lease: Duration::from_secs(1),
+            };
+            let is_well = self.claim(records, claimant, now).await.is_ok()
+                && self
+                    .settle(records, claimant, Taker::Nobody, now)
+                    .await
+                    .is_ok();
+            if !is_well {
+                // Each failure may have cost a whole timeout.
+                break;
+            }
+        }
     }
 
     /// Says that this replica vouches for nothing any more.
     pub async fn sign_off(&self, own: Holder) -> Result<(), Unreachable> {
         self.0
-            .run(redis::cmd("DEL").arg(self.replica_key(own)))
+            .run(None, redis::cmd("DEL").arg(self.replica_key(own)))
             .await
     }
 
@@ -136,7 +186,7 @@ impl Redis {
     pub async fn is_running(&self, holder: Holder) -> Result<bool, Unreachable> {
         let run: Option<u32> = self
             .0
-            .run(redis::cmd("GET").arg(self.replica_key(holder)))
+            .run(None, redis::cmd("GET").arg(self.replica_key(holder)))
             .await?;
         Ok(run == Some(holder.run))
     }

@@ -1,0 +1,73 @@
+//! Tells the operator of a request that was turned away unverified, if a sender may have sent it.
+
+use http::header::CONTENT_LENGTH;
+
+use super::exchange::Exchange;
+use crate::delivery::answer::Answer;
+use crate::input::Size;
+use crate::input::text::{printable, shown_url};
+use crate::telemetry::{Occurrence, Trouble};
+use crate::verify::{Delivery, shown_id};
+
+impl Exchange<'_> {
+    /// Passes the answer on.
+    pub(super) fn turn_away(&self, answer: Answer, request: &Delivery) -> Answer {
+        let scheme = self.route.settings().scheme();
+        let looks_real =
+            scheme.is_borne_by(&request.headers) || matches!(answer, Answer::BadHandshake(Some(_)));
+        // For lack of a secret it has been logged as rejected.
+        let occurrence = answer
+            .occurrence()
+            .filter(|it| looks_real && it.trouble != Trouble::NoSecret);
+        let Some(mut occurrence) = occurrence else {
+            return answer;
+        };
+        occurrence.delivery_id = scheme.header_id(&request.headers).map(shown_id);
+        occurrence.peer = Some(request.via.client);
+        match &answer {
+            Answer::NoRoute | Answer::Ambiguous => occurrence.detail = self.address(request),
+            Answer::WrongMethod(_) => {
+                occurrence.detail = printable(request.method.as_str().as_bytes(), 16)
+            }
+            Answer::AddressNotAllowed => occurrence.detail = request.via.client.to_string(),
+            Answer::TooLarge => occurrence.detail = declared_size(request).unwrap_or_default(),
+            _ => {}
+        }
+        self.report(&occurrence);
+        answer
+    }
+
+    fn report(&self, occurrence: &Occurrence) {
+        match occurrence.trouble {
+            Trouble::RouteRemoved => self.proxy.process.met(occurrence, &self.route.telemetry),
+            _ => self.route.telemetry.met(occurrence),
+        }
+    }
+
+    /// With the host, where the route goes by that too.
+    fn address(&self, request: &Delivery) -> String {
+        let host = self
+            .route
+            .settings()
+            .host
+            .as_ref()
+            .and(request.headers.get(http::header::HOST));
+        let host = host.map(|host| printable(host.as_bytes(), 100));
+        host.unwrap_or_default() + &shown_url(request.target.path())
+    }
+}
+
+fn declared_size(request: &Delivery) -> Option<String> {
+    let size = request
+        .headers
+        .get(CONTENT_LENGTH)?
+        .to_str()
+        .ok()?
+        .parse()
+        .ok()?;
+    // One that was read is too large only once it is inflated.
+    request
+        .body
+        .is_empty()
+        .then(|| format!(", at {}", Size(size)))
+}

@@ -1,0 +1,184 @@
+//! Which troubles stand right now. `status`, the dashboard and the alerts all go by this.
+
+use super::series::RECENT_MINUTES;
+use super::tally::{Recent, Streak};
+use super::trouble::Mending;
+use super::{Advice, Gauges, Process, RouteTelemetry, Trouble, Urgency};
+use crate::input::Span;
+use crate::input::text::counted;
+use crate::store::deliveries::HeldState;
+use crate::verify::Reason;
+
+/// Failures that anyone can cause are more than noise from this many on, if they are also over a
+/// tenth of the traffic.
+const MANY: u64 = 3;
+/// And from this many with no good delivery between them, whatever their share.
+const LONG_RUN: u64 = 10;
+
+impl Trouble {
+    fn advice(self, text: String) -> Advice {
+        Advice {
+            reason: Some(self.name().into()),
+            ..Urgency::Attention.say(text)
+        }
+    }
+}
+
+impl Advice {
+    pub(super) fn is_about(&self, trouble: Trouble) -> bool {
+        self.reason.as_deref() == Some(trouble.name())
+    }
+}
+
+impl Gauges {
+    /// Those of the proxy as a whole.
+    pub(super) fn troubles(&self) -> Vec<Advice> {
+        let grounds = Process::grounds(&self.snapshot.settings);
+        let stands = |latest: &Streak| latest.is_recent(self.now) && latest.grounds == grounds;
+        let recent = self.process.troubles.recent(self.now).into_iter();
+        let mut all: Vec<_> = recent
+            .filter_map(|recent| {
+                self.tell(&recent, recent.latest.as_ref().filter(|it| stands(it))?)
+                    .into()
+            })
+            .collect();
+        all.extend(
+            self.replay
+                .failure
+                .as_ref()
+                .map(|failure| Trouble::ReplayStore.advice(failure.to_string())),
+        );
+        let failure = self.store_failures.present.as_ref();
+        all.extend(failure.map(|error| Trouble::HoldStore.advice(error.to_string())));
+        all
+    }
+
+    fn tell(&self, recent: &Recent<Trouble>, latest: &Streak) -> Advice {
+        let when = match recent.counted {
+            0 => format!("last {}", Span::relative(latest.at, self.now)),
+            count => format!(
+                "{} in {RECENT_MINUTES} min",
+                counted(count, "time", "times")
+            ),
+        };
+        recent
+            .kind
+            .advice(format!("{}, {when}: {}", recent.kind, latest.explanation))
+    }
+}
+
+impl RouteTelemetry {
+    /// With notes on failures that call for nothing.
+    pub(super) fn troubles(&self, gauges: &Gauges) -> Vec<Advice> {
+        let history = &self.stats.history;
+        let mut all = self.states(gauges);
+        for recent in history.troubles.recent(gauges.now) {
+            let is_told = all.iter().any(|it| it.is_about(recent.kind));
+            let standing = recent
+                .latest
+                .as_ref()
+                .filter(|latest| !is_told && self.stands(recent.kind, latest, gauges));
+            all.extend(standing.map(|latest| {
+                if !self.route.settings.only_observes()
+                    || !Trouble::OF_A_ROUTE.contains(&recent.kind)
+                {
+                    return gauges.tell(&recent, latest);
+                }
+                let (count, Streak { explanation, .. }) =
+                    (counted(recent.counted, "request", "requests"), latest);
+                recent.kind.advice(format!(
+                    "{count} in {RECENT_MINUTES} min would be refused: {explanation}"
+                ))
+            }));
+        }
+        let failures = history.failures.recent(gauges.now);
+        all.extend(
+            failures
+                .iter()
+                .filter_map(|recent| self.weigh(recent, gauges)),
+        );
+        all
+    }
+
+    fn states(&self, gauges: &Gauges) -> Vec<Advice> {
+        let (route, now, mut all) = (&self.route, gauges.now, Vec::new());
+        let mut add = |trouble: Trouble, detail: &str| {
+            all.push(trouble.advice(self.explain(trouble, detail)))
+        };
+        if route.verifier.secrets.current(now).is_none() {
+            add(Trouble::NoSecret, "");
+        }
+        if let Some(silence) = self.silence(now) {
+            add(Trouble::Silence, &silence.to_string());
+        }
+        let dead = gauges
+            .held(self)
+            .map(|held| held.depth(HeldState::Dead).count);
+        if let Some(count @ 1..) = dead {
+            add(Trouble::Dead, &counted(count, "delivery", "deliveries"));
+        }
+        if route.lacks_resign_secret(now) {
+            all.push(Trouble::ResignFailed.advice(format!(
+                "nothing to re-sign with, so deliveries get 503: run `hookvet secret add {} \
+                 --resign --generate`",
+                route.settings.name
+            )));
+        }
+        all
+    }
+
+    fn stands(&self, trouble: Trouble, latest: &Streak, gauges: &Gauges) -> bool {
+        let (successes, is_recent) = (self.successes(trouble), latest.is_recent(gauges.now));
+        let stands = match trouble.mending() {
+            Mending::Time => is_recent,
+            Mending::Verified => is_recent && !latest.is_outrun_by(successes),
+            Mending::Taken => {
+                successes == latest.successes || is_recent && !latest.is_outrun_by(successes)
+            }
+            Mending::State => {
+                is_recent
+                    && match trouble {
+                        Trouble::ReplayStore => gauges
+                            .replay
+                            .failure
+                            .as_ref()
+                            .is_some_and(|it| it.affects(&self.route.settings.name)),
+                        Trouble::HoldStore => gauges.store_failures.present.is_some(),
+                        _told_by_its_state => false,
+                    }
+            }
+        };
+        stands && latest.grounds == trouble.grounds(&self.route, &self.settings)
+    }
+
+    /// What to say of one reason's failed verifications, if anything.
+    fn weigh(&self, recent: &Recent<Reason>, gauges: &Gauges) -> Option<Advice> {
+        let (reason, history) = (recent.kind, &self.stats.history);
+        let say = |count: u64, remedy: &str| {
+            let count = counted(count, "request", "requests");
+            format!("{count} failed as {reason} in {RECENT_MINUTES} min: {remedy}")
+        };
+        let latest = recent.latest.as_ref().filter(|latest| {
+            // No setting mends a leak.
+            recent.counted > 0
+                && (latest.grounds == self.grounds || reason == Reason::RevokedSecret)
+        });
+        let Some(latest) = latest.filter(|_| reason != Reason::NoSecret) else {
+            let remedy = "none had a sender's headers, so a scanner sent them, or something in \
+                          front drops headers";
+            return (recent.noise > 0 && reason != Reason::NoSecret)
+                .then(|| Urgency::Info.say(say(recent.noise, remedy)));
+        };
+        let verified = self.recently_verified(gauges.now);
+        let is_many =
+            recent.counted >= MANY && recent.counted * 9 > verified || latest.in_a_row >= LONG_RUN;
+        let is_the_senders =
+            verified == 0 || is_many && !latest.is_outrun_by(history.verified.get());
+        let text = say(recent.counted, &latest.explanation);
+        Some(if is_the_senders || !reason.can_be_a_strangers() {
+            Trouble::Rejected.advice(text)
+        } else {
+            Urgency::Info.say(text)
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! What has lately happened on a route, which its advice and its charts are drawn from.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::series::Moment;
+use super::tally::Tallies;
+use super::{Counter, Series, Trouble};
+use crate::input::choice;
+use crate::secret::KeyId;
+use crate::verify::Reason;
+
+const RECENT_FAILURES: usize = 50;
+const MAX_SIGNER_SETS: usize = 16;
+
+choice! {
+    /// How the app has answered an attempt.
+    ReplyClass {
+        Success = "2xx",
+        Redirect = "3xx",
+        ClientError = "4xx",
+        ServerError = "5xx",
+        NoAnswer = "none",
+    }
+}
+
+/// One route's recent past.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct History {
+    pub failures: Tallies<Reason>,
+    pub troubles: Tallies<Trouble>,
+    /// Newest first.
+    pub recent_failures: Mutex<VecDeque<FailureRecord>>,
+    pub replies: [Series; ReplyClass::ALL.len()],
+    pub duplicates: Series,
+    /// The successes that show a trouble to be over.
+    pub verified: Counter,
+    pub taken: Counter,
+    pub held: Counter,
+    /// When a delivery last verified, or else when watching began.
+    pub heard_at: Moment,
+    /// Each set of keys that has signed a delivery that the app took. The newest is last.
+    taken_from: Mutex<Vec<Vec<KeyId>>>,
+}
+
+/// One failed verification, as `status` lists it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct FailureRecord {
+    pub time: Timestamp,
+    pub delivery_id: Option<String>,
+    pub peer: IpAddr,
+    pub secret: Option<String>,
+    pub secrets_tried: Vec<String>,
+    pub reason: Reason,
+    pub remedy: String,
+}
+
+impl ReplyClass {
+    pub fn of(status: Option<u16>) -> Self {
+        match status {
+            Some(..300) => Self::Success,
+            Some(300..400) => Self::Redirect,
+            Some(400..500) => Self::ClientError,
+            Some(500..) => Self::ServerError,
+            None => Self::NoAnswer,
+        }
+    }
+}
+
+impl History {
+    pub fn list(&self, record: FailureRecord) {
+        let mut recent = self.recent_failures.lock();
+        if recent.len() >= RECENT_FAILURES {
+            // The commonest kind makes room, so that junk does not push out what matters.
+            let mut counts = [0; Reason::ALL.len()];
+            recent.iter().for_each(|it| counts[it.reason as usize] += 1);
+            let oldest = recent
+                .iter()
+                .rposition(|it| Some(&counts[it.reason as usize]) == counts.iter().max());
+            recent.remove(oldest.unwrap_or_default());
+        }
+        recent.push_front(record);
+    }
+
+    pub fn forget_failures(&self) {
+        self.failures.clear();
+        self.recent_failures.lock().clear();
+    }
+
+    /// The app has taken a delivery that these keys signed.
+    pub fn took(&self, signers: &[KeyId]) {
+        self.taken.add();
+        let mut sets = self.taken_from.lock();
+        if !signers.is_empty() && !sets.iter().rev().any(|set| set == signers) {
+            sets.push(signers.to_vec());
+            if sets.len() > MAX_SIGNER_SETS {
+                sets.remove(0);
+            }
+        }
+    }
+
+    /// Whether each delivery that the app has taken was signed by some key that is not among these.
+    pub fn has_only_taken_from_others(&self, signers: &[KeyId]) -> bool {
+        let sets = self.taken_from.lock();
+        let has_another = |set: &Vec<KeyId>| set.iter().any(|key| !signers.contains(key));
+        !signers.is_empty() && !sets.is_empty() && sets.iter().all(has_another)
+    }
+}

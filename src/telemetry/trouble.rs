@@ -1,0 +1,164 @@
+//! The one list of what can keep a delivery from being taken by the app, and when each has passed.
+
+use crate::config::{Route, RouteSettings, Settings};
+use crate::input::choice;
+
+choice! {
+    /// Its name is the `reason` in the metrics, the log and the journal. docs/health.md has each.
+    Trouble {
+        UnknownPath = "unknown_path",
+        AmbiguousPath = "ambiguous_path",
+        UnreadableRequest = "unreadable_request",
+        WrongMethod = "wrong_method",
+        AddressNotAllowed = "address_not_allowed",
+        BadHandshake = "bad_handshake",
+        BodyTooLarge = "body_too_large",
+        BodyTooSlow = "body_too_slow",
+        BrokenBody = "broken_body",
+
+        NoSecret = "no_secret",
+        ResignFailed = "resign_failed",
+        MaxConnections = "max_connections",
+        MaxBuffered = "max_buffered",
+        MaxConcurrent = "max_concurrent",
+        InFlight = "in_flight",
+        RouteRemoved = "route_removed",
+        ReplayStore = "replay_store",
+        HoldStore = "hold_store",
+        HoldQuota = "hold_quota",
+
+        App3xx = "app_3xx",
+        App4xx = "app_4xx",
+        App5xx = "app_5xx",
+        AppHasOldSecret = "app_has_old_secret",
+        AppUnreachable = "app_unreachable",
+        AppTimeout = "app_timeout",
+        AppBrokenReply = "app_broken_reply",
+
+        Rejected = "rejected",
+        Dead = "dead",
+        DuplicateSurge = "duplicate_surge",
+        Silence = "silence",
+        JournalBehind = "journal_behind",
+    }
+}
+
+/// What shows that a trouble has passed, beside a change to the settings that it depends on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mending {
+    /// Deliveries verify again.
+    Verified,
+    /// The app takes deliveries again. Until it does, the trouble stands however old it is.
+    Taken,
+    /// Only time: that other deliveries get through says nothing of one like this.
+    Time,
+    /// It is a state, and is looked at when a report is made.
+    State,
+}
+
+impl Trouble {
+    /// Those that a request with no route can be refused for.
+    pub const OF_NO_ROUTE: &[Self] = &[
+        Self::UnknownPath,
+        Self::AmbiguousPath,
+        Self::UnreadableRequest,
+        Self::WrongMethod,
+        Self::MaxConnections,
+        Self::RouteRemoved,
+    ];
+
+    /// Those that a request can be refused for once it has a route.
+    pub const OF_A_ROUTE: &[Self] = &[
+        Self::WrongMethod,
+        Self::AddressNotAllowed,
+        Self::BadHandshake,
+        Self::BodyTooLarge,
+        Self::BodyTooSlow,
+        Self::BrokenBody,
+        Self::NoSecret,
+        Self::ResignFailed,
+        Self::MaxBuffered,
+        Self::MaxConcurrent,
+        Self::InFlight,
+        Self::ReplayStore,
+        Self::HoldStore,
+        Self::HoldQuota,
+    ];
+
+    /// Those of the proxy as a whole.
+    pub const OF_THE_PROXY: &[Self] = &[
+        Self::MaxConnections,
+        Self::RouteRemoved,
+        Self::ReplayStore,
+        Self::HoldStore,
+    ];
+
+    /// Whether a route with these settings can have it. The metrics have series only for those.
+    pub fn can_befall(self, route: &RouteSettings, settings: &Settings) -> bool {
+        use Trouble::*;
+        match self {
+            AddressNotAllowed => route.allow_from.is_some(),
+            BadHandshake => route.scheme().handshake.is_some(),
+            ResignFailed => route.resign.is_some(),
+            MaxConcurrent => route.max_concurrent.is_some(),
+            ReplayStore => settings.replay.redis.is_some(),
+            HoldStore | HoldQuota | Dead => settings.hold.is_some(),
+            Silence => route.max_silence.is_some(),
+            JournalBehind => route.keep.is_some(),
+            MaxConnections | RouteRemoved => false,
+            UnknownPath | AmbiguousPath | UnreadableRequest | WrongMethod | BodyTooLarge
+            | BodyTooSlow | BrokenBody | NoSecret | MaxBuffered | InFlight | App3xx | App4xx
+            | App5xx | AppHasOldSecret | AppUnreachable | AppTimeout | AppBrokenReply
+            | Rejected | DuplicateSurge => true,
+        }
+    }
+
+    pub fn mending(self) -> Mending {
+        use Trouble::*;
+        match self {
+            UnknownPath | AmbiguousPath | WrongMethod | BadHandshake | BrokenBody => {
+                Mending::Verified
+            }
+            UnreadableRequest | AddressNotAllowed | BodyTooLarge | BodyTooSlow | MaxConnections
+            | MaxBuffered | RouteRemoved | JournalBehind => Mending::Time,
+            ResignFailed | MaxConcurrent | InFlight | HoldQuota | App3xx | App4xx | App5xx
+            | AppHasOldSecret | AppUnreachable | AppTimeout | AppBrokenReply | DuplicateSurge => {
+                Mending::Taken
+            }
+            NoSecret | ReplayStore | HoldStore | Rejected | Dead | Silence => Mending::State,
+        }
+    }
+
+    /// The settings that it depends on. Once these differ, what happened before says nothing.
+    pub fn grounds(self, route: &Route, settings: &Settings) -> String {
+        use Trouble::*;
+        let (own, limits) = (&route.settings, &settings.limits);
+        let digests =
+            |secrets: &crate::secret::SecretSet| secrets.fingerprint(jiff::Timestamp::now());
+        match self {
+            UnknownPath | AmbiguousPath => format!("{} {}", own.address(), settings.routes.len()),
+            WrongMethod => format!("{:?}", own.methods),
+            AddressNotAllowed => format!("{:?} {:?}", own.allow_from, settings.trusted_proxies),
+            BadHandshake => digests(&route.verify_tokens),
+            BodyTooLarge => own.max_body.to_string(),
+            BodyTooSlow => format!("{:?}", limits.body_timeout),
+            MaxBuffered => limits.max_buffered.to_string(),
+            MaxConcurrent => format!("{:?} {:?}", own.max_concurrent, own.hold_undelivered),
+            HoldQuota => format!("{:?}", settings.hold.as_ref().map(|hold| hold.verified)),
+            AppTimeout => format!("{} {:?}", own.destination(), own.upstream_timeout),
+            ResignFailed | App3xx | App4xx | App5xx | AppHasOldSecret | AppUnreachable
+            | AppBrokenReply => {
+                let app_secrets = route.resign.as_ref().map(digests);
+                format!(
+                    "{} {:?} {app_secrets:?}",
+                    own.destination(),
+                    own.upstream_host
+                )
+            }
+            DuplicateSurge => format!("{:?} {}", own.dedupe, own.replay_guard),
+            UnreadableRequest | BrokenBody | NoSecret | MaxConnections | InFlight
+            | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence
+            | JournalBehind => String::new(),
+        }
+    }
+}
