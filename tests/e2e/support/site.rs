@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::{App, Child, Message, request, secret, try_send, wait_for, wait_until};
 
-/// `.ci/run` points this at the release build for the tests that need other software.
+/// `TEST_BINARY` names another build to test.
 pub fn binary() -> String {
     std::env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_hookvet").into())
 }
