@@ -9,9 +9,9 @@ use super::Admin;
 use super::error::{Error, Kind};
 use crate::delivery::RouteState;
 use crate::secret::Origin;
-use crate::secret::audit::{self, Event};
-use crate::store::Store;
+use crate::secret::audit::Event;
 use crate::store::deliveries::{Filter, Held, HeldState, HeldView};
+use crate::store::{RequestView, Store};
 use crate::telemetry::{RouteReport, RouteTelemetry, SecretReport, Series};
 
 /// A secret as the dashboard and the API show it.
@@ -89,10 +89,11 @@ impl Traffic {
 
 /// Newest first.
 pub async fn audit_trail(route_state: &RouteState) -> Result<Vec<Event>, Error> {
-    let Some(keyring) = route_state.settings().secrets.keyring.clone() else {
-        return Ok(Vec::new());
-    };
-    let trail = tokio::task::spawn_blocking(move || audit::read(&keyring))
+    let trails = route_state
+        .telemetry
+        .settings
+        .trails(route_state.settings());
+    let trail = tokio::task::spawn_blocking(move || trails.read())
         .await
         .map_err(std::io::Error::other)
         .flatten();
@@ -159,11 +160,8 @@ impl Admin {
             .read(move |database| database.delivery(id))
             .await?
             .ok_or_else(gone)?;
-        Ok(HeldView::new(
-            held,
-            &delivery,
-            Some(route_state.settings().scheme()),
-        ))
+        let request = RequestView::new(&delivery, Some(route_state.settings().scheme()));
+        Ok(HeldView { held, request })
     }
 }
 

@@ -7,12 +7,12 @@ use clap::Subcommand;
 use super::arguments::scalar;
 use super::output::{self, Outcome, Stop, relative, remark, say};
 use super::source::{Source, warn};
-use super::store::{finish_writing, open};
+use super::store::{finish_writing, open, print_request};
 use crate::config::Settings;
 use crate::input::Size;
 use crate::input::text::counted;
 use crate::store::deliveries::{BATCH, Filter, Held, HeldState, HeldView};
-use crate::store::{Database, Purpose, StoreError};
+use crate::store::{Database, Purpose, RequestView, StoreError};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,7 +63,7 @@ struct Selection {
 pub fn run(args: &Args, source: &Source) -> Outcome {
     let (settings, problems) = source.settings()?;
     warn(&problems);
-    let no_store = r#"nothing is held without a store; add [hold] with path = "state/held.db", or for a sidecar --state-dir"#;
+    let no_store = r#"nothing is held without a store; add [hold] or [store] with path = "state/hookvet.db", or for a sidecar --state-dir"#;
     let store = open(
         &settings
             .hold
@@ -186,7 +186,10 @@ fn show(store: &Database, id: i64, settings: &Settings, json: bool) -> Outcome {
         .zip(store.delivery(id)?)
         .ok_or_else(|| Database::not_held(id))?;
     let scheme = settings.route(&held.route).ok().map(|route| route.scheme());
-    let view = HeldView::new(held, &delivery, scheme);
+    let view = HeldView {
+        held,
+        request: RequestView::new(&delivery, scheme),
+    };
     if json {
         return output::json(&view);
     }
@@ -206,11 +209,7 @@ fn show(store: &Database, id: i64, settings: &Settings, json: bool) -> Outcome {
         secret_id.as_deref().unwrap_or("none"),
         counted(attempts, "attempt", "attempts")
     );
-    say!("\n{} {}", view.method, view.target);
-    view.headers
-        .iter()
-        .for_each(|(name, value)| say!("{name}: {value}"));
-    say!("\n{}", view.body);
+    print_request(&view.request);
     Ok(())
 }
 

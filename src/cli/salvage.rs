@@ -32,7 +32,7 @@ pub fn run(file: &Path, store: &Database, source: &Source, json: bool) -> Outcom
     };
     store.bring_up_to_date()?;
     let (mut count, mut suspect) = (0, 0);
-    let lost = damaged.salvage(|salvaged| {
+    let lost = damaged.salvage(&snapshot, |salvaged| {
         let route = snapshot
             .routes
             .iter()

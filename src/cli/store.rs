@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::output::{Outcome, Stop, remark};
-use crate::store::{Database, StoreError};
+use super::output::{Outcome, Stop, remark, say};
+use crate::store::{Database, RequestView, StoreError};
 
 pub fn open(path: &Path) -> Outcome<Option<Database>> {
     Database::open(path).map_err(|error| Stop::usage(format!("{}: {error}", path.display())))
@@ -17,4 +17,13 @@ pub fn finish_writing(store: &Database) {
             remark!("warning: the change is made, but is only in the store's -wal file: {error}")
         }
     }
+}
+
+pub fn print_request(request: &RequestView) {
+    say!("\n{} {}", request.method, request.target);
+    request
+        .headers
+        .iter()
+        .for_each(|(name, value)| say!("{name}: {value}"));
+    say!("\n{}", request.body);
 }

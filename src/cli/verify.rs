@@ -15,13 +15,11 @@ use super::output::{self, Outcome, Stop, remark, say};
 use super::saved_request::{self, header_map, read_bytes};
 use super::source::{Source, or_warn};
 use crate::config::RouteSettings;
-use crate::input::Spelling;
-use crate::input::{Field, Place, Problems, Window};
+use crate::input::{Field, Place, Problems, Spelling, Window};
 use crate::scheme::KeyEncoding;
 use crate::secret::{RawSecret, SecretSpec, Supply};
-use crate::verify::Site;
 use crate::verify::{
-    Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Verified, Verifier, Via,
+    Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Site, Verified, Verifier, Via,
 };
 
 /// In bytes hashed: a few seconds, since nobody else is waiting.

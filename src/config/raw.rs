@@ -35,7 +35,9 @@ section! {
         limits: RawLimits,
         /// Where the replay guard keeps its records.
         replay: RawReplay,
-        /// The store for held deliveries.
+        /// Where held deliveries, the journal and evidence of use are kept. Off unless present.
+        store: RawStore,
+        /// How much each route may have in the store.
         hold: RawHold,
         /// What counts as a healthy rotation.
         rotation: RawRotation,
@@ -122,8 +124,15 @@ section! {
 }
 
 section! {
-    RawHold {
+    RawStore {
         /// The SQLite file.
+        path: PathBuf,
+    }
+}
+
+section! {
+    RawHold {
+        /// Another name for store.path.
         path: PathBuf,
         /// Bytes of verified deliveries for each route. Default: 1GiB.
         max_bytes: Size,
@@ -135,6 +144,10 @@ section! {
         max_unverified_count: Count,
         /// Bytes of unverified deliveries written a second, for each route. Default: 4MiB.
         unverified_rate: Size,
+        /// Bytes of verified deliveries in the journal, for each route. Default: 2GiB.
+        max_kept_bytes: Size,
+        /// Verified deliveries in the journal, for each route. Default: 1000000.
+        max_kept_count: Count,
     }
 }
 

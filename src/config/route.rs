@@ -1,6 +1,7 @@
 //! One route's settings.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
@@ -21,6 +22,8 @@ use crate::verify::{Site, Verifier, Via};
 pub struct RouteSettings {
     pub name: String,
     pub name_header: HeaderValue,
+    /// For the journal, which needs it with every delivery.
+    pub shared_name: Arc<str>,
     pub place: Place,
     pub path: RoutePath,
     pub host: Option<HostName>,
@@ -181,6 +184,7 @@ impl Builder<'_> {
         Some(RouteSettings {
             name: name.to_owned(),
             name_header: name.parse().ok()?,
+            shared_name: name.into(),
             place: here.clone(),
             path: path?.clone(),
             host: raw.host.value.clone(),
@@ -271,11 +275,11 @@ impl Builder<'_> {
             raw.allow_from.place(here),
             "nobody would be allowed; list an address, or remove this to allow all",
         );
-        for hold in [&raw.hold_unverified, &raw.hold_undelivered] {
+        for hold in [&raw.hold_unverified, &raw.hold_undelivered, &raw.keep] {
             refuse(
-                is_on(hold) && !config.hold.given(),
+                is_on(hold) && !config.has_store(),
                 hold.place(here),
-                r#"there is no store to hold deliveries in; add [hold] with path = "state/held.db", or for a sidecar --state-dir"#,
+                r#"there is no store to hold deliveries in; add [hold] or [store] with path = "state/hookvet.db", or for a sidecar --state-dir"#,
             );
         }
         let shares_keyring = raw

@@ -9,16 +9,17 @@ use std::time::Duration;
 use super::builder::Builder;
 use super::limits::Limits;
 use super::listen::Listen;
-use super::raw::{LogFormat, LogLevel, RawAdmin, RawConfig, RawHold, RawLimits, RawReplay, RawTls};
+use super::raw::{LogFormat, LogLevel, RawAdmin, RawConfig, RawLimits, RawReplay, RawTls};
 use super::replay::ReplaySettings;
 use super::route::RouteSettings;
 use super::routing::RouteTable;
+use super::store::HoldSettings;
 use super::tls::TlsFiles;
 use crate::input::{
-    Count, Field, Name, Network, Place, Problems, Scalar, Size, Span, Window, salvage_document,
-    suggestion, text,
+    Count, Name, Network, Place, Problems, Scalar, Span, Window, salvage_document, suggestion, text,
 };
 use crate::scheme::Catalog;
+use crate::secret::audit::Trails;
 use crate::secret::{Secret, Supply};
 
 pub const DEFAULT_METRICS_LISTEN: SocketAddr =
@@ -72,22 +73,6 @@ pub struct AdminSettings {
     pub tls: Option<TlsFiles>,
 }
 
-/// The `[hold]` section.
-#[derive(Clone)]
-pub struct HoldSettings {
-    pub path: PathBuf,
-    pub verified: Quota,
-    pub unverified: Quota,
-    pub unverified_rate: usize,
-}
-
-/// The most that one route may hold of one kind.
-#[derive(Clone, Copy, Debug)]
-pub struct Quota {
-    pub bytes: usize,
-    pub count: usize,
-}
-
 impl Settings {
     /// Settings from as much of `text` as makes sense, and what is wrong with the rest.
     pub fn read(
@@ -104,13 +89,9 @@ impl Settings {
             .map_or(Vec::new(), |named| named.0.clone());
         let mut builder = Builder {
             folder,
-            overlap_file: raw.hold.get().and_then(|hold| {
-                Some(
-                    folder
-                        .join(hold.path.get()?)
-                        .with_added_extension("overlap"),
-                )
-            }),
+            overlap_file: raw
+                .store_path()
+                .map(|path| folder.join(path).with_added_extension("overlap")),
             schemes: Catalog::new(custom.clone()),
             problems: Problems::default(),
         };
@@ -141,6 +122,14 @@ impl Settings {
             })
     }
 
+    pub fn trails(&self, route: &RouteSettings) -> Trails {
+        Trails {
+            route: route.name.clone(),
+            keyring: route.secrets.keyring.clone(),
+            store: self.hold.as_ref().map(|hold| hold.path.clone()),
+        }
+    }
+
     /// The settings that differ in `new` and are only read at start.
     pub(super) fn need_restart(&self, new: &Self) -> Vec<&'static str> {
         let admin = |it: &Self| {
@@ -160,7 +149,7 @@ impl Settings {
                 self.tls.is_some() != new.tls.is_some(),
             ),
             ("the replay store", redis(self) != redis(new)),
-            ("hold.path", hold(self) != hold(new)),
+            ("store.path or hold.path", hold(self) != hold(new)),
             ("log.format", self.log_format != new.log_format),
             ("log.level", self.log_level != new.log_level),
         ];
@@ -225,7 +214,7 @@ impl Builder<'_> {
             limits,
             replay: self.replay(&raw.replay.or(RawReplay::default())),
             overlap_file: self.overlap_file.clone(),
-            hold: raw.hold.get().and_then(|hold| self.hold(hold)),
+            hold: self.store(raw),
             quiet_period: rotation
                 .quiet_period
                 .get()
@@ -339,27 +328,6 @@ impl Builder<'_> {
             key,
             client_ca: self.path(&raw.client_ca),
             place: raw.place.clone(),
-        })
-    }
-
-    fn hold(&mut self, raw: &RawHold) -> Option<HoldSettings> {
-        let quota = |bytes: &Field<Size>, count: &Field<Count>, (size, number)| Quota {
-            bytes: bytes.or(Size(size)).0,
-            count: count.or(Count(number)).0,
-        };
-        Some(HoldSettings {
-            path: self.folder.join(raw.path.required(
-                &raw.place,
-                r#"path = "state/held.db""#,
-                &mut self.problems,
-            )?),
-            verified: quota(&raw.max_bytes, &raw.max_count, (1 << 30, 1_000_000)),
-            unverified: quota(
-                &raw.max_unverified_bytes,
-                &raw.max_unverified_count,
-                (128 << 20, 10_000),
-            ),
-            unverified_rate: raw.unverified_rate.or(Size(4 << 20)).0,
         })
     }
 }

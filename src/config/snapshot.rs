@@ -11,7 +11,7 @@ use super::tls::{Certificate, TlsMemory, TlsResolver};
 use super::{RedisAccess, RouteSettings, Settings, replay};
 use crate::input::{Disk, Problems};
 use crate::secret::{self, History, Resolver, Secret, SecretSet, State, Supply};
-use crate::verify::{Delivery, Examined, Mark, UnsignedId, Verified, Verifier};
+use crate::verify::{Delivery, Examined, Mark, Signed, UnsignedId, Verifier};
 
 /// All that a reload swaps at once.
 pub struct Snapshot {
@@ -42,13 +42,25 @@ pub struct Route {
 impl Route {
     /// What the sender's attempts at one event share. Only `dedupe` looks past the sender's own
     /// ids.
-    pub fn event_mark(&self, verified: &Verified) -> Mark {
+    pub fn event_mark<'a>(&self, signed: impl Into<Signed<'a>>) -> Mark {
         let unsigned_id = if self.settings.dedupe.is_some() {
             UnsignedId::Ignored
         } else {
             UnsignedId::Counts
         };
-        self.verifier.event_mark(verified, unsigned_id)
+        self.verifier.event_mark(signed, unsigned_id)
+    }
+
+    /// The same, of a stored request. `None` if the route's scheme has changed since.
+    pub fn event_mark_of(&self, stored: &mut Delivery) -> Option<Mark> {
+        stored.url = self.settings.signed_url(&stored.via, &stored.target);
+        let claims = self.verifier.scheme.claims(&stored.headers).ok()?;
+        let content = self.verifier.content(stored);
+        Some(self.event_mark(Signed {
+            delivery: stored,
+            content: &content,
+            claims: &claims,
+        }))
     }
 
     /// Where a replay gets through by changing another unsigned part anyway, holding goes by the id

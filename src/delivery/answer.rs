@@ -8,7 +8,8 @@ use super::forward::Forwarded;
 use super::headers::{OUTCOME, SECRET_ID};
 use crate::net::{BodyFault, Fault, NoRoom, Reply, plain, try_again, with_body};
 use crate::store::StoreError;
-use crate::telemetry::{Occurrence, Outcome, Trouble};
+use crate::store::journal::Outcome;
+use crate::telemetry::{Occurrence, Trouble};
 
 /// Every way in which a request can end.
 pub enum Answer {

@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{RouteState, Routes};
+use super::Routes;
+use super::rejection::Rejection;
 use crate::allowance::{Allowance, Rate};
-use crate::telemetry::FailedRequest;
+
 use crate::verify::{Budget, Neighbour, OverBudget, Rejected, shown_id};
 
 const MIB: usize = 1 << 20;
@@ -40,9 +41,8 @@ struct Shared {
 /// One mismatch that waits to be explained.
 struct Case {
     routes: Arc<Routes>,
-    route_state: Arc<RouteState>,
     rejected: Box<Rejected>,
-    failed_request: FailedRequest,
+    rejection: Rejection,
 }
 
 impl Diagnosis {
@@ -60,20 +60,13 @@ impl Diagnosis {
     }
 
     /// Records the failure, with its cause if that can be afforded.
-    pub fn explain(
-        &self,
-        routes: &Arc<Routes>,
-        route_state: &Arc<RouteState>,
-        rejected: Box<Rejected>,
-        failed_request: FailedRequest,
-    ) {
+    pub fn explain(&self, routes: &Arc<Routes>, rejected: Box<Rejected>, rejection: Rejection) {
         let is_affordable = rejected.delivery.body.len() <= MAX_BODY
             && self.shared.allowance.lock().left(RATE) >= (8 * MIB) as f64;
         let case = Case {
             routes: routes.clone(),
-            route_state: route_state.clone(),
             rejected,
-            failed_request,
+            rejection,
         };
         if !is_affordable {
             return case.skip();
@@ -97,48 +90,42 @@ impl Diagnosis {
 
 impl Case {
     fn work_out(mut self, allowance: &Mutex<Allowance>) {
-        let (
-            verifier,
-            Rejected {
-                delivery, claims, ..
-            },
-        ) = (self.route_state.verifier(), &*self.rejected);
-        let delivery_id = verifier.scheme.delivery_id(claims, &delivery.body);
-        self.failed_request.delivery_id = delivery_id.as_deref().map(shown_id);
+        let (route, time) = (self.rejection.route.clone(), self.rejection.request.time);
+        let Rejected {
+            delivery,
+            claims,
+            failure,
+        } = &*self.rejected;
+        let delivery_id = route.verifier().scheme.delivery_id(claims, &delivery.body);
+        self.rejection.request.delivery_id = delivery_id.as_deref().map(shown_id);
         let others = self
             .routes
             .all
             .iter()
-            .filter(|other| !Arc::ptr_eq(other, &self.route_state));
-        let neighbours = others.map(|route_state| Neighbour {
-            name: &route_state.settings().name,
-            verifier: route_state.verifier(),
+            .filter(|other| !Arc::ptr_eq(other, &route));
+        let neighbours = others.map(|other| Neighbour {
+            name: &other.settings().name,
+            verifier: other.verifier(),
         });
         let granted = allowance.lock().left(RATE).max(0.0) as usize;
         let mut budget = Budget(granted);
-        let found = verifier.diagnose(
-            &self.rejected,
-            self.route_state
-                .telemetry
-                .removed_secrets(self.failed_request.time),
-            neighbours,
-            self.failed_request.time,
-            &mut budget,
-        );
+        let removed = route.telemetry.removed_secrets(time);
+        let found =
+            route
+                .verifier()
+                .diagnose(&self.rejected, removed, neighbours, time, &mut budget);
         allowance.lock().spend((granted - budget.0) as f64);
         match found {
-            Ok(found) => self.route_state.telemetry.failed(
-                found.as_ref().unwrap_or(&self.rejected.failure),
-                &self.failed_request,
-            ),
+            Ok(found) => self
+                .rejection
+                .conclude(delivery, found.as_ref().unwrap_or(failure)),
             Err(OverBudget) => self.skip(),
         }
     }
 
     fn skip(self) {
-        self.route_state.telemetry.stats.diagnosis_skipped.add();
-        self.route_state
-            .telemetry
-            .failed(&self.rejected.failure, &self.failed_request);
+        self.rejection.route.telemetry.stats.diagnosis_skipped.add();
+        self.rejection
+            .conclude(&self.rejected.delivery, &self.rejected.failure);
     }
 }

@@ -10,7 +10,7 @@ use http_body_util::Full;
 use jiff::Timestamp;
 
 use super::RouteState;
-use super::headers::{HELD_AT, ROUTE, SECRET_ID, TEST, is_forged, remove_where};
+use super::headers::{HELD_AT, RESENT, ROUTE, SECRET_ID, TEST, is_forged, remove_where};
 use super::resign::resign;
 use super::via::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
 use crate::config::{Route, Upstream};
@@ -31,10 +31,17 @@ pub enum Forwarded {
 pub struct Outbound<'a> {
     pub receipt: Receipt,
     pub timeout: Duration,
-    /// When it arrived, if it has been held.
-    pub held_at: Option<Timestamp>,
+    pub timing: Timing,
     /// Room for a large reply, if a sender is waiting for it.
     pub buffers: Option<&'a Reservation>,
+}
+
+/// Whether a delivery goes to the app as it arrives. If not, with when it did.
+#[derive(Clone, Copy)]
+pub enum Timing {
+    Live,
+    Held(Timestamp),
+    Resent(Timestamp),
 }
 
 /// The one way to the app. `event` is needed only where re-signing derives an id.
@@ -45,7 +52,7 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
     let Outbound {
         receipt,
         timeout,
-        held_at,
+        timing,
         buffers,
     } = outbound;
     let settings = route.settings();
@@ -53,7 +60,7 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
         return Forwarded::NotBuilt("the route only observes".into());
     };
     let stats = &route.telemetry.stats;
-    let request = match request_for_app(route.loaded(), upstream, receipt, event, held_at) {
+    let request = match request_for_app(route.loaded(), upstream, receipt, event, timing) {
         Ok(request) => request,
         Err(cause) => return Forwarded::NotBuilt(cause),
     };
@@ -74,7 +81,8 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
             if let Some(lost) = lost_body.filter(|_| buffers.is_some())
                 && let Some(suppressed) = stats.log.admit()
             {
-                tracing::warn!(route = settings.name, %upstream, suppressed, "the sender gets only the app's status: {lost}");
+                tracing::warn!(route = settings.name, %upstream, suppressed, "the sender gets \
+                    only the app's status: {lost}");
             }
             stats.upstream_time.observe(started.elapsed());
             stats.replies[usize::from(reply.status().as_u16() / 100).clamp(2, 5) - 2].add();
@@ -91,7 +99,7 @@ fn request_for_app(
     upstream: &Upstream,
     receipt: Receipt,
     event: Option<Mark>,
-    held_at: Option<Timestamp>,
+    timing: Timing,
 ) -> Result<Request<Full<bytes::Bytes>>, String> {
     let settings = &route.settings;
     let scheme = settings.scheme();
@@ -139,7 +147,17 @@ fn request_for_app(
     headers.insert(ROUTE, settings.name_header.clone());
     headers.insert(SECRET_ID, secret_id);
     headers.extend(is_test.then_some((TEST, HeaderValue::from_static("true"))));
-    headers.extend(held_at.and_then(|time| Some((HELD_AT, format!("{time:.3}").parse().ok()?))));
+    if let Timing::Held(arrived_at) | Timing::Resent(arrived_at) = timing {
+        headers.extend(
+            format!("{arrived_at:.3}")
+                .parse()
+                .ok()
+                .map(|time: HeaderValue| (HELD_AT, time)),
+        );
+    }
+    if let Timing::Resent(_) = timing {
+        headers.insert(RESENT, HeaderValue::from_static("true"));
+    }
     let senders_target = settings.resign.as_ref().map(|_| target.clone());
     if let Some(onto) = &upstream.path {
         let path = settings.path.rebase(target.path(), Some(onto));

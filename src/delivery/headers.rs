@@ -9,6 +9,7 @@ pub const SECRET_ID: HeaderName = HeaderName::from_static("hookvet-secret-id");
 pub const ROUTE: HeaderName = HeaderName::from_static("hookvet-route");
 pub const TEST: HeaderName = HeaderName::from_static("hookvet-test");
 pub const HELD_AT: HeaderName = HeaderName::from_static("hookvet-held-at");
+pub const RESENT: HeaderName = HeaderName::from_static("hookvet-resent");
 pub const OUTCOME: HeaderName = HeaderName::from_static("hookvet-outcome");
 
 /// Whether the app could take this header for our word, or for one that was verified.

@@ -10,6 +10,7 @@ use crate::input::Span;
 use crate::net::Fault;
 use crate::scheme::random_bytes;
 use crate::store::deliveries::Retry;
+use crate::store::journal::Attempt;
 
 const MAX_BACKOFF: Duration = Duration::from_secs(300);
 /// An app that is down is looked for this often at least.
@@ -40,7 +41,7 @@ impl Forwarded {
     }
 
     /// When to try again, after this many earlier `attempts`, of which the app saw `failures`.
-    pub fn retry(&self, attempts: u32, failures: u32) -> Retry {
+    pub fn retry(&self, attempt: Option<Attempt>, attempts: u32, failures: u32) -> Retry {
         let pause = if self.was_never_sent() {
             backoff(attempts, MAX_PAUSE)
         } else {
@@ -49,6 +50,7 @@ impl Forwarded {
         Retry {
             at: Span(pause.max(self.retry_after())).after(Timestamp::now()),
             note: self.to_string(),
+            attempt,
             reached_the_app: !self.was_never_sent(),
             timed_out: matches!(self, Self::Failed(Fault::TimedOut)),
             keeps_place: self.was_never_sent() || failures < FAILURES_IN_ORDER,

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use super::senders::Senders;
 use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
 use crate::net::Pool;
+use crate::store::journal::Revocations;
 use crate::telemetry::RouteTelemetry;
 use crate::verify::Verifier;
 
@@ -36,7 +37,12 @@ pub struct RouteState {
 pub(super) struct Permit<'a>(&'a AtomicUsize);
 
 impl Routes {
-    pub(super) fn new(snapshot: Snapshot, before: Option<&Self>) -> Self {
+    /// `saved` is the store's evidence, at the start.
+    pub(super) fn new(
+        snapshot: Snapshot,
+        before: Option<&Self>,
+        saved: &HashMap<String, Vec<u8>>,
+    ) -> Self {
         let now = Timestamp::now();
         let mut pools = HashMap::<_, Arc<Pool>>::new();
         let mut all = Vec::new();
@@ -52,13 +58,13 @@ impl Routes {
                 .or_insert_with(|| kept.cloned().unwrap_or_default());
             let before = before.and_then(|routes| routes.named(&settings.name));
             let known = before.map(|it| &*it.telemetry);
+            let (route, config) = (route.clone(), snapshot.settings.clone());
+            let telemetry = match saved.get(&settings.name) {
+                Some(saved) => RouteTelemetry::restored(route, config, saved, now),
+                None => RouteTelemetry::new(route, config, known, now),
+            };
             all.push(Arc::new(RouteState {
-                telemetry: Arc::new(RouteTelemetry::new(
-                    route.clone(),
-                    snapshot.settings.clone(),
-                    known,
-                    now,
-                )),
+                telemetry: Arc::new(telemetry),
                 pool: pool.clone(),
                 with_app: before.map(|it| it.with_app.clone()).unwrap_or_default(),
             }));
@@ -94,6 +100,13 @@ impl RouteState {
 
     pub fn settings(&self) -> &RouteSettings {
         &self.telemetry.route.settings
+    }
+
+    /// For deciding on a resend.
+    pub fn revocations(&self) -> Revocations {
+        let keys = self.telemetry.revoked_keys(Timestamp::now()).collect();
+        let own = (!self.settings().only_observes()).then(|| (self.settings().name.clone(), keys));
+        own.into_iter().collect()
     }
 
     /// `None` if `max_concurrent` leaves no place.

@@ -5,14 +5,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::net::RequestBody;
+use crate::store::journal::Outcome;
 use http::Request;
 use jiff::Timestamp;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::ServerConfig;
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 
-use super::held;
+use super::{held, keeping};
 use crate::net::Incident;
 
 use super::{Proxy, request};
@@ -20,7 +21,7 @@ use crate::config::{Loader, Reloader, Snapshot, Watcher};
 use crate::net::{Listener, Peer, Reply, Service};
 
 use crate::telemetry::changes::Inventory;
-use crate::telemetry::{Occurrence, Outcome, Trouble};
+use crate::telemetry::{Occurrence, Trouble};
 use crate::verify::shown_id;
 
 /// The running proxy.
@@ -28,9 +29,13 @@ pub struct Server {
     pub proxy: Arc<Proxy>,
     pub reloader: Reloader,
     pub public: Listener,
-    housekeeping: JoinHandle<()>,
+    /// These may be cut off at any point.
+    housekeeping: JoinSet<()>,
     dispatcher: Option<JoinHandle<()>>,
     stop_dispatcher: watch::Sender<bool>,
+    /// These write what is left once no delivery is under way.
+    keepers: JoinSet<()>,
+    stop_keepers: watch::Sender<bool>,
 }
 
 impl Server {
@@ -63,7 +68,18 @@ impl Server {
         let (watcher, reloader) = Watcher::new(loader);
         let reloaded = proxy.clone();
         std::thread::spawn(move || keep_current(watcher, &reloaded));
-        let housekeeping = tokio::spawn(keep_house(proxy.clone()));
+        let (mut housekeeping, mut keepers) = (JoinSet::new(), JoinSet::new());
+        housekeeping.spawn(keep_house(proxy.clone()));
+        let (stop_keepers, stop) = watch::channel(false);
+        if let Some((store, recorder)) = proxy.store.clone().zip(proxy.recorder.clone()) {
+            housekeeping.spawn(keeping::tend_journal(proxy.clone(), store.clone()));
+            keepers.spawn(keeping::write_journal(
+                proxy.clone(),
+                recorder,
+                stop.clone(),
+            ));
+            keepers.spawn(keeping::save_evidence(proxy.clone(), store, stop));
+        }
         let (stop_dispatcher, stop) = watch::channel(false);
         let dispatcher = proxy
             .store
@@ -76,6 +92,8 @@ impl Server {
             housekeeping,
             dispatcher,
             stop_dispatcher,
+            keepers,
+            stop_keepers,
         })
     }
 
@@ -85,7 +103,7 @@ impl Server {
     }
 
     /// Lets what is under way finish, within `shutdown.timeout`, and then closes the store.
-    pub async fn stop(self) -> Result<(), String> {
+    pub async fn stop(mut self) -> Result<(), String> {
         let patience = self.proxy.routes.load().snapshot.settings.shutdown_timeout;
         self.stop_dispatcher.send_replace(true);
         let drained = async {
@@ -102,7 +120,15 @@ impl Server {
                 "deliveries were still under way after shutdown.timeout; they will be sent again"
             );
         }
-        self.housekeeping.abort();
+        self.housekeeping.abort_all();
+        self.stop_keepers.send_replace(true);
+        while let Some(ended) = self.keepers.join_next().await {
+            if let Err(error) = ended {
+                tracing::error!(
+                    "the journal or the evidence of use was not being written: {error}"
+                );
+            }
+        }
         self.proxy.ledger.sign_off().await;
         let Some(store) = &self.proxy.store else {
             return Ok(());
@@ -176,6 +202,7 @@ impl Service for Proxy {
                     process.met(
                         &Occurrence::new(Trouble::MaxConnections, ""),
                         &route.telemetry,
+                        &routes.snapshot.settings,
                     );
                 }
             }

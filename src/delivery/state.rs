@@ -1,5 +1,6 @@
 //! What all requests share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -12,6 +13,7 @@ use super::diagnosis::Diagnosis;
 use crate::config::Snapshot;
 use crate::net::{Buffers, Connections};
 use crate::store::deliveries::Intake;
+use crate::store::journal::Recorder;
 use crate::store::ledger::Ledger;
 use crate::store::{Database, Store, StoreError};
 use crate::telemetry::{Gauges, Process};
@@ -21,9 +23,10 @@ pub struct Proxy {
     pub routes: ArcSwap<Routes>,
     pub process: Arc<Process>,
     pub is_stopping: AtomicBool,
-    /// These two are there if the config has a hold store.
+    /// These three are there if the config has a store.
     pub store: Option<Arc<Store>>,
     pub(super) intake: Option<Intake>,
+    pub(super) recorder: Option<Arc<Recorder>>,
     pub(super) ledger: Ledger,
     pub(super) buffers: Buffers,
     pub(super) connections: Arc<Connections>,
@@ -43,9 +46,18 @@ impl Proxy {
             .as_ref()
             .map(|hold| Store::open(&hold.path))
             .transpose()?;
+        let evidence = store
+            .as_ref()
+            .map(|store| store.read_now(Database::evidence))
+            .transpose()?;
+        let recorder = store.clone().map(|store| Arc::new(Recorder::new(store)));
         Ok(Self {
             ledger: Ledger::open(&snapshot, store.clone())?,
-            routes: ArcSwap::from_pointee(Routes::new(snapshot, None)),
+            routes: ArcSwap::from_pointee(Routes::new(
+                snapshot,
+                None,
+                &evidence.unwrap_or_default(),
+            )),
             process: Arc::default(),
             is_stopping: AtomicBool::new(false),
             intake: store.clone().map(Intake::new),
@@ -53,6 +65,7 @@ impl Proxy {
             buffers: Buffers::default(),
             connections: Arc::default(),
             diagnosis: Diagnosis::start(),
+            recorder,
             heavy: Arc::new(Semaphore::new(
                 std::thread::available_parallelism().map_or(1, usize::from),
             )),
@@ -63,8 +76,11 @@ impl Proxy {
 
     pub(super) fn apply(&self, snapshot: Snapshot) {
         self.ledger.configure(&snapshot);
-        self.routes
-            .store(Arc::new(Routes::new(snapshot, Some(&self.routes.load()))));
+        self.routes.store(Arc::new(Routes::new(
+            snapshot,
+            Some(&self.routes.load()),
+            &HashMap::new(),
+        )));
     }
 
     /// The present routes, if a reload has replaced `known`.
@@ -75,11 +91,19 @@ impl Proxy {
 
     pub async fn gauges(&self) -> Gauges {
         self.diagnosis.catch_up().await;
-        let held = match &self.store {
+        let figures = |database: &Database| {
+            Ok((
+                database.figures()?,
+                (database.extents()?, database.running_resends()?),
+            ))
+        };
+        let read = match &self.store {
             // A failure shows among the store's own, below.
-            Some(store) => store.read(Database::figures).await.ok(),
+            Some(store) => store.read(figures).await.ok(),
             None => None,
         };
+        let (held, journal) = read.unzip();
+        let (kept, resends) = journal.unzip();
         let routes = self.routes.load_full();
         Gauges {
             now: Timestamp::now(),
@@ -95,6 +119,8 @@ impl Proxy {
             buffered_bytes: self.buffers.used(),
             replay: self.ledger.figures(),
             held,
+            kept,
+            resends: resends.unwrap_or_default(),
             store_failures: self
                 .store
                 .as_deref()

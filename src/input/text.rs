@@ -147,8 +147,39 @@ pub fn shown_url(url: &str) -> String {
     printable(shown.collect::<Vec<_>>().join("/").as_bytes(), 200)
 }
 
+/// Text from another program, without the `known` secrets or anything that may be a key, a token or
+/// a signature.
+pub fn without_secrets<'a>(text: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let text = known
+        .filter(|secret| !secret.is_empty())
+        .fold(text.to_owned(), |text, secret| {
+            text.replace(secret, "(hidden)")
+        });
+    // Base64 may have been escaped for JSON or a URL.
+    let is_encoding = |byte: &u8| byte.is_ascii_alphanumeric() || b"+/=%\\".contains(byte);
+    let runs = text
+        .as_bytes()
+        .chunk_by(|a, b| is_encoding(a) == is_encoding(b));
+    let hide = |run: &'_ [u8]| {
+        let has = |kind: fn(&u8) -> bool| run.iter().any(kind);
+        let is_mixed =
+            has(u8::is_ascii_digit) || has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase);
+        let is_random = run.len() >= 24 && is_encoding(&run[0]) && is_mixed;
+        if is_random {
+            "(hidden)".into()
+        } else {
+            String::from_utf8_lossy(run).into_owned()
+        }
+    };
+    runs.map(hide).collect()
+}
+
 /// A stranger's bytes as one line that cannot steer a terminal, cut to `limit` bytes.
 pub fn printable(bytes: &[u8], limit: usize) -> String {
+    let is_plain = |byte: &u8| matches!(byte, b' '..=b'~') && *byte != b'\\';
+    if bytes.len() <= limit && bytes.iter().all(is_plain) {
+        return String::from_utf8_lossy(bytes).into_owned();
+    }
     let mut out = String::new();
     for chunk in bytes[..bytes.len().min(limit)].utf8_chunks() {
         for c in chunk.valid().chars() {

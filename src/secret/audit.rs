@@ -11,7 +11,7 @@ use super::private_file;
 use crate::input::choice;
 
 choice! {
-    /// What was done to a secret.
+    /// What was done.
     Action {
         Add = "add",
         Rotate = "rotate",
@@ -20,6 +20,8 @@ choice! {
         Revoke = "revoke",
         Remove = "remove",
         Reveal = "reveal",
+/// Of deliveries, and so with no secret named.
+Resend = "resend",
     }
 }
 
@@ -43,6 +45,9 @@ pub struct Event {
     /// The expiry that a `retire` replaced, for `restore` to bring back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaced_expiry: Option<Timestamp>,
+    /// Only in the trail beside the store, which all routes share.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub route: Option<String>,
 }
 
 impl Event {
@@ -63,6 +68,7 @@ impl Event {
             reason,
             detail: None,
             replaced_expiry: None,
+            route: None,
         }
     }
 }
@@ -74,6 +80,60 @@ pub struct Trail {
     pub events: Vec<Event>,
     /// Lines that a crash cut short or someone edited.
     pub unreadable: usize,
+}
+
+/// Where a route's events are: beside its keyring, and beside the store if that cannot be.
+#[derive(Clone)]
+pub struct Trails {
+    pub route: String,
+    pub keyring: Option<PathBuf>,
+    pub store: Option<PathBuf>,
+}
+
+impl Trails {
+    pub fn record_resend(&self, actor: &Actor, detail: String) -> io::Result<()> {
+        let event = Event {
+            detail: Some(detail),
+            ..Event::new(actor, Action::Resend, "", Timestamp::now())
+        };
+        // A keyring may be mounted read-only.
+        match (
+            self.keyring.as_ref().map(|keyring| append(keyring, &event)),
+            &self.store,
+        ) {
+            (Some(Ok(())), _) => Ok(()),
+            (_, Some(store)) => append(
+                store,
+                &Event {
+                    route: Some(self.route.clone()),
+                    ..event
+                },
+            ),
+            (failed, None) => failed.unwrap_or_else(|| Err(io::Error::other("there is no store"))),
+        }
+    }
+
+    pub fn read(&self) -> io::Result<Trail> {
+        let mut whole = self
+            .keyring
+            .as_deref()
+            .map(read)
+            .transpose()?
+            .unwrap_or_default();
+        if let Some(mut shared) = self.store.as_deref().map(read).transpose()? {
+            shared
+                .events
+                .retain(|event| event.route.as_ref() == Some(&self.route));
+            whole.unreadable += shared.unreadable;
+            for event in shared.events {
+                let place = whole
+                    .events
+                    .partition_point(|other| other.time <= event.time);
+                whole.events.insert(place, event);
+            }
+        }
+        Ok(whole)
+    }
 }
 
 pub fn path(keyring: &Path) -> PathBuf {

@@ -103,8 +103,31 @@ impl RouteReport {
                 .iter()
                 .filter_map(|&state| self.advise_on_held(state, now)),
         );
+        let resends = gauges.resends.iter().filter(|resend| resend.route == *name);
+        all.extend(
+            resends.map(|resend| {
+                Urgency::Info.say(format!("resend {} is running: {resend}", resend.id))
+            }),
+        );
+        all.extend(self.advise_on_journal(telemetry, gauges));
         all.sort_by_key(|advice| advice.urgency);
         all
+    }
+
+    fn advise_on_journal(&self, telemetry: &RouteTelemetry, gauges: &Gauges) -> Option<Advice> {
+        let (keep, extent) = (telemetry.route.settings.keep?, self.journal?);
+        let (quota, reach) = (
+            gauges.snapshot.settings.hold.as_ref()?.kept,
+            Span::between(extent.oldest?, gauges.now),
+        );
+        let is_full = extent.count as usize > quota.count / 10 * 9
+            || extent.bytes as usize > quota.bytes / 10 * 9;
+        (is_full && extent.evicted > 0 && reach.0 < keep.0.mul_f64(0.9)).then(|| {
+            Urgency::Info.say(format!(
+                "the journal reaches back only {reach} of {keep}: raise hold.max_kept_count and \
+                 hold.max_kept_bytes"
+            ))
+        })
     }
 
     fn advise_on_held(&self, state: HeldState, now: Timestamp) -> Option<Advice> {

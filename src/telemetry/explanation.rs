@@ -59,7 +59,7 @@ impl Trouble {
                 spelling.config_key("limits.body_timeout")
             ),
             Self::BrokenBody => "a delivery's body was cut short or badly framed; check the \
-                timeouts and body limits of the proxy in front"
+                                 timeouts and body limits of the proxy in front"
                 .into(),
             Self::NoSecret => {
                 format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")

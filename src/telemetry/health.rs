@@ -33,15 +33,14 @@ impl Advice {
 impl Gauges {
     /// Those of the proxy as a whole.
     pub(super) fn troubles(&self) -> Vec<Advice> {
-        let grounds = Process::grounds(&self.snapshot.settings);
-        let stands = |latest: &Streak| latest.is_recent(self.now) && latest.grounds == grounds;
+        let tell_if_standing = |recent: Recent<Trouble>| {
+            let grounds = Process::grounds(recent.kind, &self.snapshot.settings);
+            let latest = recent.latest.as_ref()?;
+            (latest.is_recent(self.now) && latest.grounds == grounds)
+                .then(|| self.tell(&recent, latest))
+        };
         let recent = self.process.troubles.recent(self.now).into_iter();
-        let mut all: Vec<_> = recent
-            .filter_map(|recent| {
-                self.tell(&recent, recent.latest.as_ref().filter(|it| stands(it))?)
-                    .into()
-            })
-            .collect();
+        let mut all: Vec<_> = recent.filter_map(tell_if_standing).collect();
         all.extend(
             self.replay
                 .failure

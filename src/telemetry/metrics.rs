@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use jiff::Timestamp;
 
 use super::exposition::{Family, Page};
-use super::{Advice, Gauges, Need, Outcome, RouteTelemetry, Trouble, log};
+use super::{Advice, Gauges, Need, RouteTelemetry, Trouble, log};
 use crate::input::Span;
 use crate::secret::{Secret, SecretSet, State};
 use crate::store::deliveries::{self, Event, HeldState};
+use crate::store::journal::{Extent, Outcome};
 use crate::verify::Reason;
 
 pub fn render_metrics(gauges: &Gauges) -> Vec<u8> {
@@ -18,6 +19,7 @@ pub fn render_metrics(gauges: &Gauges) -> Vec<u8> {
     gauges.verification(&mut page);
     gauges.rotation(&mut page);
     gauges.stores(&mut page);
+    gauges.journal(&mut page);
     gauges.process(&mut page);
     page.finish()
 }
@@ -437,6 +439,38 @@ impl Gauges {
                 only(self.store_failures.count as f64),
             );
         }
+    }
+
+    fn journal(&self, page: &mut Page) {
+        let each_journal = |value: fn(Extent, &RouteTelemetry) -> i64| {
+            move |family: &mut Family| {
+                for (route, telemetry) in self.routes() {
+                    if let Some(extent) = self.kept(telemetry) {
+                        family.add(&[route], value(extent, telemetry) as f64);
+                    }
+                }
+            }
+        };
+        page.gauge(
+            "hookvet_journal_deliveries",
+            "Deliveries in the journal.",
+            each_journal(|it, _| it.count),
+        );
+        page.gauge(
+            "hookvet_journal_bytes",
+            "Their size before compression.",
+            each_journal(|it, _| it.bytes),
+        );
+        page.counter(
+            "hookvet_journal_evicted_total",
+            "Verified deliveries that left it early, for a quota or the disk.",
+            each_journal(|it, _| it.evicted),
+        );
+        page.counter(
+            "hookvet_journal_skipped_total",
+            "Requests that were not recorded.",
+            each_journal(|_, it| it.stats.not_recorded.get() as i64),
+        );
     }
 
     fn process(&self, page: &mut Page) {

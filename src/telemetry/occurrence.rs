@@ -8,6 +8,7 @@ use super::series::RECENT_MINUTES;
 use super::tally::Streak;
 use super::trouble::Mending;
 use super::{Process, RouteTelemetry, Trouble};
+use crate::config::Settings;
 use crate::input::Span;
 
 /// Repeats are a surge from this many on, if they are also over a quarter of what verifies.
@@ -150,8 +151,9 @@ impl RouteTelemetry {
 }
 
 impl Process {
-    /// For a trouble that is no route's, or a route's that has gone. `route` only words it.
-    pub fn met(&self, occurrence: &Occurrence, route: &RouteTelemetry) {
+    /// For a trouble that is no route's, or a route's that has gone. `route` only words it, and
+    /// `settings` are the present ones.
+    pub fn met(&self, occurrence: &Occurrence, route: &RouteTelemetry, settings: &Settings) {
         let Occurrence {
             trouble,
             delivery_id,
@@ -161,7 +163,7 @@ impl Process {
         let streak = Streak::new(
             Timestamp::now(),
             explanation.clone(),
-            Self::grounds(&route.settings),
+            Self::grounds(*trouble, settings),
             0,
         );
         if let Some(suppressed) = self.troubles.add(*trouble, streak) {
@@ -175,11 +177,15 @@ impl Process {
         }
     }
 
-    pub(super) fn grounds(settings: &crate::config::Settings) -> String {
-        format!(
-            "{} {}",
-            settings.limits.max_connections,
-            settings.routes.len()
-        )
+    /// As [`Trouble::grounds`] is for a route.
+    pub(super) fn grounds(trouble: Trouble, settings: &Settings) -> String {
+        if trouble != Trouble::RouteRemoved {
+            return settings.limits.max_connections.to_string();
+        }
+        settings
+            .routes
+            .iter()
+            .map(|route| format!("{} ", route.name))
+            .collect()
     }
 }

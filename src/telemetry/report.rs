@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{FailureRecord, Gauges, Need, Observation, RECENT_MINUTES, ReplyClass, RouteTelemetry};
 use crate::input::choice;
 use crate::secret::State;
-use crate::store::deliveries;
+use crate::store::{deliveries, journal};
 use crate::verify::Reason;
 
 choice! {
@@ -76,6 +76,8 @@ pub struct RouteReport {
     pub app_replies: BTreeMap<ReplyClass, u64>,
     pub recent_failures: Vec<FailureRecord>,
     pub held: Option<deliveries::Figures>,
+    #[serde(default)]
+    pub journal: Option<journal::Extent>,
     /// Most urgent first.
     pub advice: Vec<Advice>,
 }
@@ -183,6 +185,7 @@ impl RouteReport {
                 .collect(),
             recent_failures: history.recent_failures.lock().iter().cloned().collect(),
             held: gauges.held(telemetry),
+            journal: gauges.kept(telemetry),
             advice: Vec::new(),
         };
         report.advice = report.advise(telemetry, gauges);

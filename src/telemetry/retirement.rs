@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::unwatched::Unwatched;
 use crate::input::{Span, choice};
 use crate::secret::{Secret, SecretSet};
 
@@ -27,6 +28,9 @@ pub struct Observation {
     pub since: Timestamp,
     /// The time by that proxy's clock.
     pub until: Timestamp,
+    /// An earlier release has none, since it starts watching anew.
+    #[serde(default)]
+    pub unwatched: Unwatched,
     pub quiet_period_ms: u64,
     pub first_matched_at: Option<Timestamp>,
     pub last_matched_at: Option<Timestamp>,
@@ -62,7 +66,8 @@ impl Retirement<'_> {
             .filter(|(others, _)| !others.iter().any(is_successor));
         let last_needed = relied_on.max_by_key(|(_, time)| time);
         let since = last_needed.map_or(own.since, |(_, time)| *time);
-        let quiet = Span::between(since, own.until);
+        let quiet = own.unwatched.watched(since, own.until);
+        let ago = Span::between(since, own.until);
         let period = Span(std::time::Duration::from_millis(own.quiet_period_ms));
         let has_matched = |other: &Secret| {
             observed(&other.id).is_some_and(|it| it.last_matched_at >= Some(since))
@@ -80,18 +85,23 @@ impl Retirement<'_> {
                 let others = others.join(", ");
                 (
                     Need::Needed,
-                    format!("last needed {quiet} ago, beside {others}, which will not outlast it"),
+                    format!("last needed {ago} ago, beside {others}, which will not outlast it"),
                 )
             }
+            Some(_) if quiet < period && ago >= period => (
+                Need::Needed,
+                format!(
+                    "last needed {ago} ago, and since then watched for only {quiet} of the quiet \
+                     period of {period}"
+                ),
+            ),
             Some(_) if quiet < period => (
                 Need::Needed,
-                format!("last needed {quiet} ago, within the quiet period of {period}"),
+                format!("last needed {ago} ago, within the quiet period of {period}"),
             ),
             Some(_) => (
                 Need::Needed,
-                format!(
-                    "last needed {quiet} ago, and no secret that outlasts it has matched since"
-                ),
+                format!("last needed {ago} ago, and no secret that outlasts it has matched since"),
             ),
             None if quiet < period => (
                 Need::Unknown,
@@ -158,6 +168,7 @@ mod tests {
             let observation = Observation {
                 since: at(0),
                 until: at(now),
+                unwatched: Unwatched::default(),
                 quiet_period_ms: 900_000,
                 first_matched_at: None,
                 last_matched_at: own().map(|(_, minute)| at(*minute)).max(),

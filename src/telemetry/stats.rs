@@ -16,29 +16,15 @@ use super::tally::{Streak, Tallies};
 use super::usage::Usage;
 use super::{Counter, FailureRecord, Trouble};
 use crate::config::{Route, Settings};
+use crate::store::journal::Outcome;
 
-use crate::input::{Span, choice};
+use crate::input::Span;
 use crate::secret::{DEFAULT_RETIRE_DELAY, KeyId, Secret};
 use crate::verify::{Failure, Reason, Verified};
 
 /// How many removed secrets serve to name the cause of a failure, and for how long.
 const MAX_REMOVED: usize = 8;
 const REMOVED_MEMORY: Span = Span::seconds(24 * 3600);
-
-choice! {
-    /// What became of a request.
-    Outcome {
-        Forwarded = "forwarded",
-        Rejected = "rejected",
-        Unavailable = "unavailable",
-        Duplicate = "duplicate",
-        UpstreamError = "upstream_error",
-        Held = "held",
-        Refused = "refused",
-        Handshake = "handshake",
-        Observed = "observed",
-    }
-}
 
 /// One counter for each outcome.
 type ByOutcome = [Counter; Outcome::ALL.len()];
@@ -69,6 +55,7 @@ pub struct RouteStats {
     pub replies: [Counter; 4],
     pub diagnosis_skipped: Counter,
     pub not_held: Counter,
+    pub not_recorded: Counter,
     pub request_time: Histogram,
     pub upstream_time: Histogram,
     pub skew_millis: AtomicI64,
@@ -348,6 +335,7 @@ impl RouteTelemetry {
             Observation {
                 since: usage.observed_since,
                 until: now,
+                unwatched: usage.unwatched.clone(),
                 quiet_period_ms: period.0.as_millis() as u64,
                 first_matched_at: usage.first_matched.get(),
                 last_matched_at: usage.last_matched.get(),

@@ -25,6 +25,8 @@ struct Tally {
     noise: Series,
     latest: Option<Streak>,
     #[serde(skip)]
+    total: u64,
+    #[serde(skip)]
     log: Throttle,
     #[serde(skip)]
     noise_log: Throttle,
@@ -65,6 +67,7 @@ impl<K: Ord + Copy> Tallies<K> {
         let mut all = self.0.lock();
         let tally = all.entry(kind).or_default();
         tally.counted.add(streak.at);
+        tally.total += 1;
         let is_continued =
             |before: &Streak| before.grounds == streak.grounds && before.is_recent(streak.at);
         if let Some(before) = tally.latest.take().filter(is_continued) {
@@ -81,6 +84,11 @@ impl<K: Ord + Copy> Tallies<K> {
         let tally = all.entry(kind).or_default();
         tally.noise.add(now);
         tally.noise_log.admit()
+    }
+
+    /// Since the start, noise aside.
+    pub fn total(&self) -> u64 {
+        self.0.lock().values().map(|tally| tally.total).sum()
     }
 
     pub fn clear(&self) {

@@ -155,10 +155,32 @@ impl Trouble {
                     own.upstream_host
                 )
             }
+            JournalBehind => format!(
+                "{:?} {:?}",
+                own.keep,
+                settings.hold.as_ref().map(|hold| hold.kept)
+            ),
             DuplicateSurge => format!("{:?} {}", own.dedupe, own.replay_guard),
             UnreadableRequest | BrokenBody | NoSecret | MaxConnections | InFlight
-            | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence
-            | JournalBehind => String::new(),
+            | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence => String::new(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The tests of the binary walk that page, and cause each for real.
+    #[test]
+    fn the_manual_lists_every_trouble_in_order() {
+        let rows = include_str!("../../docs/health.md")
+            .lines()
+            .filter(|line| line.ends_with("` |") && line.contains("| `Hookvet"));
+        let listed: Vec<_> = rows.filter_map(|row| row.split('`').nth(1)).collect();
+        assert_eq!(
+            listed,
+            Trouble::ALL.iter().map(|it| it.name()).collect::<Vec<_>>()
+        );
     }
 }

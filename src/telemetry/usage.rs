@@ -1,10 +1,14 @@
-//! How the sender has used each secret, going by the traffic that this process has seen.
+//! How the sender has used each secret, going by the traffic that this proxy has seen.
+
+use std::time::Duration;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::Series;
 use super::series::Moment;
+use super::unwatched::Unwatched;
 use crate::input::Span;
 use crate::secret::KeyId;
 
@@ -17,8 +21,10 @@ const GAP_MEMORY: Span = Span::seconds(7 * 86_400);
 const MAX_SIGNER_SETS: usize = 32;
 
 /// Belongs to a key, not to an id: a value that moves from `current` to `previous` takes it along.
+#[derive(Serialize, Deserialize)]
 pub struct Usage {
     pub observed_since: Timestamp,
+    pub unwatched: Unwatched,
     pub first_matched: Moment,
     pub last_matched: Moment,
     /// When it was the only secret that matched.
@@ -32,13 +38,14 @@ pub struct Usage {
     /// Each set of keys that it has signed a delivery with, and when last. The latest is last.
     pub signed_with: Mutex<Vec<(Vec<KeyId>, Timestamp)>>,
     /// When each gap between its uses ended, and its length. Each is longer than all after it.
-    gaps: Mutex<Vec<(Timestamp, Span)>>,
+    gaps: Mutex<Vec<(Timestamp, Duration)>>,
 }
 
 impl Usage {
     pub fn new(now: Timestamp) -> Self {
         Self {
             observed_since: now,
+            unwatched: Unwatched::default(),
             first_matched: Moment::default(),
             last_matched: Moment::default(),
             last_needed: Moment::default(),
@@ -81,8 +88,8 @@ impl Usage {
     }
 
     fn note_gap(&self, before: Option<Timestamp>, now: Timestamp) {
-        let gap = before.map(|before| Span::between(before, now));
-        if let Some(gap) = gap.filter(|gap| gap.0 * GAPS > MIN_QUIET_PERIOD.0) {
+        let gap = before.map(|before| self.unwatched.watched(before, now).0);
+        if let Some(gap) = gap.filter(|gap| *gap * GAPS > MIN_QUIET_PERIOD.0) {
             let mut gaps = self.gaps.lock();
             gaps.retain(|(ended, longer)| *longer > gap && now < GAP_MEMORY.after(*ended));
             gaps.push((now, gap));
@@ -97,7 +104,7 @@ impl Usage {
         let longest = gaps
             .iter()
             .find(|(ended, _)| last_use < Some(GAP_MEMORY.after(*ended)));
-        let by_traffic = longest.map(|(_, gap)| Span(gap.0 * GAPS));
+        let by_traffic = longest.map(|(_, gap)| Span(*gap * GAPS));
         [senders, by_traffic]
             .into_iter()
             .flatten()

@@ -24,26 +24,45 @@ pub enum UnsignedId {
     Ignored,
 }
 
+/// What an event is told by.
+#[derive(Clone, Copy)]
+pub struct Signed<'a> {
+    pub delivery: &'a Delivery,
+    pub content: &'a [u8],
+    pub claims: &'a Claims,
+}
+
+impl<'a> From<&'a Verified> for Signed<'a> {
+    fn from(verified: &'a Verified) -> Self {
+        Self {
+            delivery: verified.delivery(),
+            content: &verified.content,
+            claims: &verified.claims,
+        }
+    }
+}
+
 impl Verifier {
     /// The same for all of a sender's attempts at one event, whatever their time and secret.
-    pub fn event_mark(&self, verified: &Verified, unsigned_id: UnsignedId) -> Mark {
-        if let Some(id) = self.signed_id(verified) {
+    pub fn event_mark<'a>(&self, signed: impl Into<Signed<'a>>, unsigned_id: UnsignedId) -> Mark {
+        let signed = signed.into();
+        if let Some(id) = self.signed_id(signed) {
             return shorten(Sha256::new_with_prefix("id\0").chain_update(id));
         }
-        let request = self.request(verified.delivery(), &verified.content);
+        let request = self.request(signed.delivery, signed.content);
         let mut hash = Sha256::new_with_prefix("content\0");
         match self
             .scheme
             .primary()
             .template
-            .content(request, &verified.claims)
+            .content(request, signed.claims)
         {
             Some(content) if !self.scheme.is_token() => {
                 content.pieces().for_each(|piece| hash.update(piece))
             }
             _ => hash.update(request.body),
         }
-        let mut parts = self.distinct_parts(verified, unsigned_id);
+        let mut parts = self.distinct_parts(signed, unsigned_id);
         // Each under its name, so that (1, 23) is not (12, 3).
         for name in self.scheme.primary().template.headers() {
             push_header(&mut parts, name, request.headers);
@@ -60,8 +79,8 @@ impl Verifier {
         unsigned_id: UnsignedId,
         mut found: impl FnMut(Mark, bool),
     ) {
-        let mut parts = self.distinct_parts(verified, unsigned_id);
-        if !parts.is_empty() && self.signed_id(verified).is_some() {
+        let mut parts = self.distinct_parts(verified.into(), unsigned_id);
+        if !parts.is_empty() && self.signed_id(verified.into()).is_some() {
             parts.clear();
         }
         let request = self.request(verified.delivery(), &verified.content);
@@ -75,13 +94,10 @@ impl Verifier {
         );
     }
 
-    /// The id for people to search by, signed or not.
-    fn delivery_id(&self, verified: &Verified) -> Option<Vec<u8>> {
-        self.scheme.delivery_id(&verified.claims, &verified.content)
-    }
-
-    fn signed_id(&self, verified: &Verified) -> Option<Vec<u8>> {
-        self.scheme.signs_id().then(|| self.delivery_id(verified))?
+    fn signed_id(&self, signed: Signed) -> Option<Vec<u8>> {
+        self.scheme
+            .signs_id()
+            .then(|| self.scheme.delivery_id(signed.claims, signed.content))?
     }
 
     /// A signature already depends on both the signed bytes and the secret, so no second pass of
@@ -121,15 +137,15 @@ impl Verifier {
     }
 
     /// The unsigned parts that tell this event from another with the same content.
-    fn distinct_parts(&self, verified: &Verified, unsigned_id: UnsignedId) -> Vec<u8> {
+    fn distinct_parts(&self, signed: Signed, unsigned_id: UnsignedId) -> Vec<u8> {
         let Delivery {
             method,
             target,
             headers,
             ..
-        } = verified.delivery();
+        } = signed.delivery;
         // With no body, all that a sender says is in the request's line, whatever its scheme lists.
-        let is_bodiless = verified.content.is_empty() && !self.scheme.reads_url();
+        let is_bodiless = signed.content.is_empty() && !self.scheme.reads_url();
         let implied = if is_bodiless {
             &[DistinctPart::Url, DistinctPart::Method][..]
         } else {
@@ -145,7 +161,7 @@ impl Verifier {
                 DistinctPart::Header(name) => push_header(&mut parts, name, headers),
             }
         }
-        if let Some(id) = verified
+        if let Some(id) = signed
             .claims
             .id
             .as_ref()

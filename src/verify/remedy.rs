@@ -63,7 +63,8 @@ impl Cause {
                 let undo = match secret.map(|secret| &secret.origin) {
                     Some(Origin::Keyring) => format!("run `hookvet secret restore {route} {id}`"),
                     _ => format!(
-                        "give its entry a later `expires_at` or a longer `overlap`, since `hookvet secret restore {route} {id}` changes only a keyring"
+                        "give its entry a later `expires_at` or a longer `overlap`, since \
+                         `hookvet secret restore {route} {id}` changes only a keyring"
                     ),
                 };
                 format!(
@@ -75,7 +76,8 @@ impl Cause {
                 // No flag gives a secret its encoding.
                 Some(origin) if spelling == Spelling::Flags && *origin != Origin::Keyring => {
                     format!(
-                        "matches `{id}` read another way; restart with --state-dir and without {origin}, and add it with `hookvet secret add --encoding {encoding}`"
+                        "matches `{id}` read another way; restart with --state-dir and without \
+                         {origin}, and add it with `hookvet secret add --encoding {encoding}`"
                     )
                 }
                 _ => format!(
@@ -128,8 +130,8 @@ impl Cause {
                 "the route has no usable secret; add one at its source, or with `hookvet secret \
                  add {route}`"
             ),
-            Self::Mismatch { checked_url: None } => "matches no known secret; if this is the \
-                real sender, it has a secret that hookvet lacks, so add that"
+            Self::Mismatch { checked_url: None } => "matches no known secret; if this is the real \
+                sender, it has a secret that hookvet lacks, so add that"
                 .into(),
             Self::Mismatch {
                 checked_url: Some(url),

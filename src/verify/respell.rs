@@ -121,6 +121,13 @@ enum Layout {
     Indented(usize),
 }
 
+/// `None` unless it is a JSON object or array, and small.
+pub fn indent_json(body: &[u8]) -> Option<Vec<u8>> {
+    let is_json =
+        body.len() <= 1 << 20 && serde_json::from_slice::<serde::de::IgnoredAny>(body).is_ok();
+    layout(Some(body).filter(|_| is_json)?, Layout::Indented(2))
+}
+
 /// Changes white space only. Parsing and printing would also respell numbers and escapes.
 fn layout(body: &[u8], layout: Layout) -> Option<Vec<u8>> {
     matches!(body.trim_ascii_start().first()?, b'{' | b'[').then_some(())?;

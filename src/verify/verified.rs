@@ -75,13 +75,13 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// Takes up a delivery that the hold store recorded as verified. It is not checked again: its
-    /// secret may have been retired since, and the sender was told that it had arrived.
-    pub fn from_hold_store(delivery: Delivery, secret_id: http::HeaderValue) -> Self {
+    /// Takes up a delivery that the store recorded as verified. It is not checked again: its secret
+    /// may have been retired since, and the sender was told that it had arrived.
+    pub fn from_store(delivery: Delivery, secret_id: http::HeaderValue, is_test: bool) -> Self {
         Self {
             delivery: Box::new(delivery),
             secret_id,
-            is_test: false,
+            is_test,
         }
     }
 

@@ -174,6 +174,7 @@ pub fn everything_on() -> (Proxy, Authority) {
         "{TLS}
         ^hold.path = 'held.db'
         hold_undelivered = '1h'
+        keep = '1h'
         resign.secrets = {{ value = '<out>' }}
         secrets = [{{ id = 'new', value = '<new>', created_at = {}, expires_at = 2100-01-01 }}, \
         {{ id = 'leaked', value = '<leaked>', revoked_at = 2020-01-01 }}]",

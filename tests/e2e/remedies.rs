@@ -248,7 +248,8 @@ fn the_remedies_that_name_a_setting_work_and_their_advice_goes_with_them() {
         .with("content-encoding", "gzip")
         .body(gzip(b"{}"));
     let extended = format!(
-        "^schemes.standard = {{ extends = 'standard', timestamp.format = \"milliseconds\" }}\n{plain}"
+        "^schemes.standard = {{ extends = 'standard', timestamp.format = \"milliseconds\" \
+         }}\n{plain}"
     );
     let neighbour =
         "[routes.other]\npath = '/other'\nupstream = '<app>'\nsecrets = { value = '<b>' }";

@@ -1,6 +1,10 @@
 //! What a released hookvet has left on disk and in Redis. The files in tests/fixtures were written
 //! by that release, and are never written again.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+use std::time::Duration;
+
 use crate::support::*;
 
 /// The two keys that format 1 keeps in Redis for `fixed("live")`, and for `fixed("undelivered")`.
@@ -188,4 +192,76 @@ fn a_waiting_delivery_is_no_duplicate_of_its_own_old_records_and_its_death_undoe
             proxy.app.ids().contains(&"undelivered".into())
         });
     }
+}
+
+#[test]
+fn a_crash_in_the_middle_of_the_migration_loses_nothing() {
+    const COPIES: usize = 6000;
+    let site = crashed("keep = '1h'");
+    let open = || rusqlite::Connection::open(site.path("held.db")).unwrap();
+    // Copies of `undelivered`, so that migrating takes a while.
+    let grow = format!(
+        "WITH RECURSIVE copies(n) AS (SELECT 100 UNION ALL SELECT n + 1 FROM copies WHERE n < 99 \
+         + {COPIES})
+         INSERT INTO deliveries SELECT n, route, 'dead', arrived_at, expires_at, next_attempt_at, \
+         attempts, bytes,
+           peer, 'copy' || n, secret_id, randomblob(16), was_unverified, vouched, note
+         FROM copies, deliveries WHERE delivery_id = 'undelivered';
+         INSERT INTO requests SELECT copy.id, method, target, peer_trusted, forwarded_for, \
+         secure, host, headers, body
+         FROM deliveries AS copy, deliveries JOIN requests ON requests.id = deliveries.id
+         WHERE deliveries.delivery_id = 'undelivered' AND copy.id >= 100;
+         UPDATE sqlite_sequence SET seq = 50000"
+    );
+    open().execute_batch(&grow).unwrap();
+    let contents = || {
+        let sql = "SELECT count(*), group_concat(id || state || delivery_id || hex(body) || \
+                   hex(identity)),
+                     (SELECT user_version FROM pragma_user_version)
+                   FROM deliveries JOIN requests USING (id)";
+        open()
+            .query_row(sql, [], |row| {
+                Ok((
+                    (row.get::<_, i64>(0)?, row.get::<_, String>(1)?),
+                    row.get::<_, i64>(2)?,
+                ))
+            })
+            .unwrap()
+    };
+    let (before, mut interrupted) = (contents().0, 0);
+    assert_eq!(before.0, COPIES as i64 + 5);
+    // Each start gets twice as long as the last, until one has been long enough.
+    for millis in (0..16).map(|doublings| 1 << doublings) {
+        let mut child = Child(
+            site.command(&["serve"])
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        );
+        let mut log = BufReader::new(child.0.stderr.take().unwrap()).lines();
+        assert!(log.any(|line| line.unwrap().contains("migrating")));
+        std::thread::sleep(Duration::from_millis(millis));
+        drop(child);
+        let (after, version) = contents();
+        assert!(after == before, "killed after {millis} ms");
+        if version > 1 {
+            break;
+        }
+        interrupted += 1;
+    }
+    assert!(interrupted >= 2, "{interrupted}");
+
+    let proxy = site.serve();
+    assert_eq!(proxy.metric("held_deliveries"), before.0 as u64);
+    proxy
+        .run("deliveries list --delivery-id copy4321")
+        .says(&["4321", "held"]);
+    proxy.app.set_up(true);
+    wait_until("its key to be worked out", || {
+        proxy.run("deliveries resend 4321").code == 0
+    });
+    assert_eq!(proxy.status(&signed("new")), 200);
+    wait_until("an id that is new", || {
+        proxy.run("deliveries show 50001").code == 0
+    });
 }

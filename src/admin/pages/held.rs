@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::Page;
-use super::parts::{Tone, empty, number, prose, table, when};
+use super::parts::{Tone, empty, number, prose, request, table, when};
 use crate::admin::error::Error;
 use crate::delivery::RouteState;
 use crate::input::Size;
@@ -59,12 +59,7 @@ impl Page<'_> {
                     (self.button(&format!("/routes/{}/held/{}/drop", held.route, held.id), "Drop for good", "danger", &[]))
                 }
             }
-            section.card {
-                h2 { "Request" }
-                pre { (view.method) " " (view.target) @for (name, value) in &view.headers { "\n" (name) ": " (value) } }
-                h2 { "Body, " (Size(view.body_bytes)) }
-                pre #body { (view.body) }
-            }
+            (request(&view.request))
         };
         Ok(self.render(&[&held.route, &title], content))
     }

@@ -3,7 +3,8 @@
 use jiff::Timestamp;
 use maud::{Markup, html};
 
-use crate::input::Span;
+use crate::input::{Size, Span};
+use crate::store::RequestView;
 use crate::secret::State;
 use crate::telemetry::{Advice, RouteReport, Urgency};
 
@@ -144,6 +145,17 @@ pub fn table(headings: &[&str], rows: impl Iterator<Item = Vec<Markup>>) -> Mark
         table {
             thead { tr { @for heading in headings { th scope="col" { (heading) } } } }
             tbody { @for row in rows { tr { @for (heading, cell) in headings.iter().zip(row) { td data-label=(heading) { div { (cell) } } } } } }
+        }
+    }
+}
+
+pub fn request(view: &RequestView) -> Markup {
+    html! {
+        section.card {
+            h2 { "Request" }
+            pre { (view.method) " " (view.target) @for (name, value) in &view.headers { "\n" (name) ": " (value) } }
+            h2 { "Body, " (Size(view.body_bytes)) }
+            pre #body { (view.body) }
         }
     }
 }

@@ -100,13 +100,20 @@ impl Context<'_> {
         else {
             return Ok(0);
         };
-        if !store
+        if store.is_up_to_date()? {
+            let note = |store: &Database| {
+                revoked
+                    .iter()
+                    .try_for_each(|&key| store.note_revocation(route, key, Timestamp::now()))
+            };
+            store.transaction(Purpose::Upkeep, note)?;
+        } else if !store
             .occupied()?
             .iter()
             .any(|(own, state)| own == route && *state != HeldState::Unverified)
         {
             return Ok(0);
-        } else if !store.is_up_to_date()? {
+        } else {
             return Err(Stop::no(
                 "the hold store has not been told of the revocation; start this version of \
                  hookvet on it first",

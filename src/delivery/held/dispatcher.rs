@@ -50,6 +50,15 @@ impl Dispatcher {
             .collect()
     }
 
+    pub async fn routes_resending(&self) -> Vec<Arc<RouteState>> {
+        let resends = self.store.read(Database::running_resends).await;
+        resends
+            .iter()
+            .flatten()
+            .filter_map(|resend| self.route(&resend.route))
+            .collect()
+    }
+
     pub fn log_death(&self, held: &Held, why: &str) {
         // A route that has left the config has no allowance, and can hold nothing new.
         let admitted = self

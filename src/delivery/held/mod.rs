@@ -1,8 +1,10 @@
-//! Takes held deliveries on: verifies them again, sends them, and gives up on them.
+//! Takes held deliveries on: verifies them again, sends them, and gives up on them. Resent ones
+//! take their turns among them.
 
 mod dispatcher;
 mod redeliver;
 mod release;
+mod resend;
 mod round;
 mod upkeep;
 
@@ -23,6 +25,7 @@ pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<boo
     let mut background = JoinSet::new();
     background.spawn(dispatcher.clone().release_what_verifies());
     background.spawn(dispatcher.clone().retract_the_dead());
+    background.spawn(dispatcher.clone().note_revocations());
     dispatcher.end_back_offs().await;
     let mut rounds = HashMap::<String, JoinHandle<()>>::new();
     for tick in 0u64.. {
@@ -42,7 +45,11 @@ pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<boo
         {
             finish(&route, round).await;
         }
-        for route in dispatcher.routes_with(HeldState::is_waiting).await {
+        let waiting = dispatcher.routes_with(HeldState::is_waiting).await;
+        for route in waiting
+            .into_iter()
+            .chain(dispatcher.routes_resending().await)
+        {
             let start =
                 |name: &String| tokio::spawn(dispatcher.clone().send_what_is_due(name.clone()));
             rounds

@@ -8,12 +8,12 @@ use super::dispatcher::{Dispatcher, TICK};
 use crate::config::OnError;
 use crate::delivery::RouteState;
 use crate::delivery::attempt::{Attempt, NotSent};
-use crate::delivery::forward::{Forwarded, Outbound};
+use crate::delivery::forward::{Forwarded, Outbound, Timing};
 use crate::delivery::retry::{MAX_PAUSE, timeout_after};
 use crate::input::Span;
-use crate::store::Purpose;
-use crate::store::deliveries::{Held, Outcome, REVOKED, Waiting};
+use crate::store::deliveries::{Ending, Held, REVOKED, Waiting};
 use crate::store::ledger::{Lease, Settlement, Source};
+use crate::store::{Purpose, journal};
 use crate::verify::{Label, Receipt};
 
 /// What one attempt says about the app.
@@ -21,8 +21,20 @@ use crate::verify::{Label, Receipt};
 pub enum AppHealth {
     Well,
     FailedOne,
+    /// Live deliveries have all of `max_concurrent`.
+    Crowded,
     /// With how long it asked to be left alone.
     Struggling(Duration),
+}
+
+impl AppHealth {
+    pub fn after_failure(forwarded: &Forwarded) -> Self {
+        if forwarded.calls_for_a_pause() {
+            Self::Struggling(forwarded.retry_after())
+        } else {
+            Self::FailedOne
+        }
+    }
 }
 
 impl Dispatcher {
@@ -39,7 +51,8 @@ impl Dispatcher {
         let receipt = match take_receipt(&mut waiting, &route, now) {
             Ok(receipt) => receipt,
             Err(why) => {
-                self.record(&waiting.held, Outcome::Dead(why.into())).await;
+                self.record(&waiting.held, Ending::Dead(None, why.into()))
+                    .await;
                 return AppHealth::Well;
             }
         };
@@ -59,7 +72,7 @@ impl Dispatcher {
             outbound: Outbound {
                 receipt,
                 timeout,
-                held_at: Some(held.arrived_at),
+                timing: Timing::Held(held.arrived_at),
                 buffers: None,
             },
             marks,
@@ -77,7 +90,11 @@ impl Dispatcher {
             },
         };
         match attempt.run(&self.proxy.ledger, now).await {
-            Ok((forwarded, lease)) => self.settle(held, *failures, &forwarded, lease).await,
+            Ok((forwarded, lease)) => {
+                let attempt = forwarded.as_attempt(route.loaded(), now);
+                self.settle(held, *failures, &forwarded, attempt, lease)
+                    .await
+            }
             Err(not_sent) => self.stand_back(held, not_sent).await,
         }
     }
@@ -89,13 +106,14 @@ impl Dispatcher {
         held: &Held,
         failures: u32,
         forwarded: &Forwarded,
+        attempt: Option<journal::Attempt>,
         lease: Lease<'_>,
     ) -> AppHealth {
         if forwarded.is_worth_retrying() {
             let is_waiting = self
                 .record(
                     held,
-                    Outcome::Retry(forwarded.retry(held.attempts, failures)),
+                    Ending::Retry(forwarded.retry(attempt, held.attempts, failures)),
                 )
                 .await;
             let settlement = if is_waiting {
@@ -104,15 +122,16 @@ impl Dispatcher {
                 Settlement::NotTaken
             };
             lease.settle(settlement, Timestamp::now()).await;
-            let pause = forwarded
-                .calls_for_a_pause()
-                .then(|| forwarded.retry_after());
-            return pause.map_or(AppHealth::FailedOne, AppHealth::Struggling);
+            return AppHealth::after_failure(forwarded);
         }
-        let (settlement, outcome) = if forwarded.is_success() {
-            (Settlement::Delivered, Outcome::Delivered)
-        } else {
-            (Settlement::NotTaken, Outcome::Dead(forwarded.to_string()))
+        let (settlement, outcome) = match attempt {
+            Some(attempt) if forwarded.is_success() => {
+                (Settlement::Delivered, Ending::Delivered(attempt))
+            }
+            refused => (
+                Settlement::NotTaken,
+                Ending::Dead(refused, forwarded.to_string()),
+            ),
         };
         lease.settle(settlement, Timestamp::now()).await;
         self.record(held, outcome).await;
@@ -120,12 +139,12 @@ impl Dispatcher {
     }
 
     async fn stand_back(&self, held: &Held, why: NotSent) -> AppHealth {
-        let postponed = |note| Outcome::Postponed {
+        let postponed = |note| Ending::Postponed {
             until: Span(TICK).after(Timestamp::now()),
             note,
         };
         let (outcome, health) = match why {
-            NotSent::Duplicate => (Outcome::Duplicate, AppHealth::Well),
+            NotSent::Duplicate => (Ending::Duplicate, AppHealth::Well),
             NotSent::Busy => (
                 postponed("another attempt at it is with the app".into()),
                 AppHealth::FailedOne,
@@ -141,7 +160,7 @@ impl Dispatcher {
 
     /// Says whether the delivery was still waiting. If this cannot be written, the write is what to
     /// repeat, not the delivery.
-    async fn record(&self, held: &Held, outcome: Outcome) -> bool {
+    async fn record(&self, held: &Held, outcome: Ending) -> bool {
         loop {
             let (own, ended) = (held.clone(), outcome.clone());
             if let Ok(was_waiting) = self
@@ -149,7 +168,7 @@ impl Dispatcher {
                 .write(Purpose::Upkeep, move |it| it.record_outcome(&own, &ended))
                 .await
             {
-                if let (Outcome::Dead(why), true) = (&outcome, was_waiting) {
+                if let (Ending::Dead(_, why), true) = (&outcome, was_waiting) {
                     self.log_death(held, why);
                 }
                 return was_waiting;
@@ -205,5 +224,5 @@ fn take_receipt(
         .or(held.secret_id.as_ref())
         .and_then(|id| id.parse().ok())
         .ok_or(UNREADABLE)?;
-    Ok(Receipt::from_hold_store(delivery, id))
+    Ok(Receipt::from_store(delivery, id, false))
 }

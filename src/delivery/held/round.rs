@@ -1,4 +1,5 @@
-//! Paces one route's held deliveries: released ones in order, and never more than the app can bear.
+//! Paces one route's held and resent deliveries: released ones in order, and never more than the
+//! app can bear.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -8,8 +9,8 @@ use tokio::task::JoinSet;
 
 use super::dispatcher::{Dispatcher, TICK};
 use super::redeliver::AppHealth;
+use crate::config::RouteSettings;
 use crate::delivery::retry::{MAX_PAUSE, backoff};
-use crate::store::deliveries::Held;
 
 /// Deliveries with the app at once.
 const MAX_WINDOW: usize = 8;
@@ -24,6 +25,13 @@ struct Pace {
     setbacks: u32,
     paused_until: Instant,
     with_app: HashMap<i64, UnderWay>,
+}
+
+/// A delivery whose turn has come.
+struct Due {
+    id: i64,
+    bytes: i64,
+    is_resend: bool,
 }
 
 /// An attempt that has not ended.
@@ -50,10 +58,18 @@ impl Dispatcher {
                 .filter(|route| !self.is_stopping() && !route.settings().only_observes());
             let is_paused = pace.is_paused();
             if let Some(route) = route.as_ref().filter(|_| !is_paused && pace.has_room(0)) {
-                for held in self.due(&name, pace.window + pace.with_app.len()).await {
-                    if pace.admit(&held, route.settings().upstream_timeout) {
-                        let attempt = self.clone().redeliver(held.id);
-                        attempts.spawn(async move { (held.id, attempt.await) });
+                for due in self.due(&name, pace.window + pace.with_app.len()).await {
+                    if pace.admit(&due, route.settings()) {
+                        let (dispatcher, name, Due { id, is_resend, .. }) =
+                            (self.clone(), name.clone(), due);
+                        attempts.spawn(async move {
+                            let health = if is_resend {
+                                dispatcher.resend(name, id).await
+                            } else {
+                                dispatcher.redeliver(id).await
+                            };
+                            (id, health)
+                        });
                     }
                 }
             }
@@ -72,13 +88,26 @@ impl Dispatcher {
         }
     }
 
-    async fn due(&self, route: &str, limit: usize) -> Vec<Held> {
-        let route = route.to_owned();
-        let due = self
-            .store
-            .read(move |database| database.due(&route, Timestamp::now(), limit as u32))
-            .await;
-        due.into_iter().flatten().collect()
+    /// What is held goes first, since the app has never had it.
+    async fn due(&self, route: &str, limit: usize) -> Vec<Due> {
+        let (route, now) = (route.to_owned(), Timestamp::now());
+        let due = self.store.read(move |database| {
+            let held = database.due(&route, now, limit as u32)?.into_iter();
+            let resends = database.due_resends(&route, now, limit as u32)?.into_iter();
+            let held = held.map(|held| Due {
+                id: held.id,
+                bytes: held.bytes,
+                is_resend: false,
+            });
+            Ok(held
+                .chain(resends.map(|(id, bytes)| Due {
+                    id,
+                    bytes,
+                    is_resend: true,
+                }))
+                .collect::<Vec<_>>())
+        });
+        due.await.into_iter().flatten().collect()
     }
 }
 
@@ -99,14 +128,25 @@ impl Pace {
         fits && prompt.len() < self.window && self.with_app.len() < MAX_WINDOW
     }
 
-    fn admit(&mut self, held: &Held, timeout: Duration) -> bool {
-        let is_admitted = !self.with_app.contains_key(&held.id) && self.has_room(held.bytes);
+    fn admit(&mut self, due: &Due, route: &RouteSettings) -> bool {
+        // A resend leaves half of the places to the deliveries whose senders are waiting.
+        let places = route.max_concurrent.map(|most| {
+            if due.is_resend {
+                most.div_ceil(2)
+            } else {
+                most
+            }
+        });
+        let is_admitted = !self.with_app.contains_key(&due.id)
+            && self.has_room(due.bytes)
+            && places.is_none_or(|places| self.with_app.len() < places);
         if is_admitted {
+            let overdue_at = Instant::now() + route.upstream_timeout;
             self.with_app.insert(
-                held.id,
+                due.id,
                 UnderWay {
-                    bytes: held.bytes,
-                    overdue_at: Instant::now() + timeout,
+                    bytes: due.bytes,
+                    overdue_at,
                 },
             );
         }
@@ -122,6 +162,7 @@ impl Pace {
         };
         match health {
             AppHealth::Well | AppHealth::FailedOne => self.setbacks = 0,
+            AppHealth::Crowded => self.paused_until = self.paused_until.max(Instant::now() + TICK),
             AppHealth::Struggling(asked) => {
                 let pause = backoff(self.setbacks, MAX_PAUSE).max(asked.min(MAX_ASKED_PAUSE));
                 // Those that were under way together are one setback.

@@ -13,15 +13,8 @@ impl Dispatcher {
     /// After a restart, nothing waits out its back-off.
     pub(super) async fn end_back_offs(&self) {
         let started_at = self.proxy.started_at;
-        let mut after = 0;
-        while !self.is_stopping()
-            && let Ok(Some(last)) = self
-                .store
-                .write(Purpose::Upkeep, move |it| it.hasten(after, started_at))
-                .await
-        {
-            after = last;
-        }
+        let hasten = move |database: &Database| database.hasten(started_at);
+        while !self.is_stopping() && self.store.write(Purpose::Upkeep, hasten).await == Ok(true) {}
     }
 
     pub(super) async fn adopt_inherited(&self, route: &Arc<RouteState>) {
@@ -66,6 +59,33 @@ impl Dispatcher {
                 let Ok(dead) = revoked.await else { break };
                 dead.iter().for_each(|held| self.log_death(held, REVOKED));
             }
+        }
+    }
+
+    /// Tells the store of each revoked key, so that nothing it signed is resent after it is
+    /// removed.
+    pub(super) async fn note_revocations(self) {
+        let mut noted = Vec::new();
+        loop {
+            let (routes, now) = (self.proxy.routes.load_full(), Timestamp::now());
+            let keys_of = |route: &Arc<RouteState>| {
+                let keys = route.telemetry.revoked_keys(now);
+                keys.map(|key| (route.settings().name.clone(), key))
+                    .collect::<Vec<_>>()
+            };
+            let revoked: Vec<_> = routes.all.iter().flat_map(keys_of).collect();
+            drop(routes);
+            if revoked != noted {
+                let keys = revoked.clone();
+                let note = move |database: &Database| {
+                    keys.iter()
+                        .try_for_each(|(route, key)| database.note_revocation(route, *key, now))
+                };
+                if self.store.write(Purpose::Upkeep, note).await.is_ok() {
+                    noted = revoked;
+                }
+            }
+            tokio::time::sleep(TICK).await;
         }
     }
 

@@ -8,13 +8,14 @@ use jiff::Timestamp;
 
 use super::exchange::{Exchange, Step};
 use crate::delivery::answer::{Answer, Shortage};
+use crate::delivery::rejection::Rejection;
 use crate::delivery::{RouteState, handshake};
 use crate::input::Network;
 use crate::net::Reservation;
 use crate::scheme::Claims;
 use crate::store::deliveries::ToHold;
 use crate::telemetry::FailedRequest;
-use crate::verify::{Cause, Delivery, Failure, Rejected, TEST_PROOF, Verified, Via, shown_id};
+use crate::verify::{Cause, Delivery, Rejected, TEST_PROOF, Verified, Via, shown_id};
 
 /// Above this, checking a body would hold up the other requests on its thread.
 const HEAVY: usize = 256 << 10;
@@ -57,10 +58,10 @@ impl Exchange<'_> {
             .screen(&delivery.headers, Timestamp::now)
             .map_err(|failure| {
                 let now = Timestamp::now();
-                let mut failed_request = self.failed_request(delivery, now);
-                failed_request.looks_real |=
+                let mut rejection = self.rejection(delivery, now);
+                rejection.request.looks_real |=
                     matches!(&failure.cause, Cause::Header { fitting, .. } if !fitting.is_empty());
-                self.route.telemetry.failed(&failure, &failed_request);
+                rejection.conclude(delivery, &failure);
                 self.refusal(now)
             })?;
         let needs_no_body = verifier.scheme.is_token() || verifier.secrets.is_empty();
@@ -113,47 +114,59 @@ impl Exchange<'_> {
 
     fn reject(&self, rejected: Box<Rejected>, now: Timestamp) -> Answer {
         let Rejected {
-            delivery, failure, ..
+            delivery,
+            failure,
+            claims,
         } = &*rejected;
         let settings = self.route.settings();
-        let failed_request = self.failed_request(delivery, now);
+        let mut rejection = self.rejection(delivery, now);
+        // A stranger's body is looked into only while that is cheap.
+        if rejection.request.delivery_id.is_none() && delivery.body.len() <= HEAVY {
+            let in_body = settings.scheme().delivery_id(claims, &delivery.body);
+            rejection.request.delivery_id = in_body.as_deref().map(shown_id);
+        }
         if let Some(window) = settings.hold_unverified
             && let Some((intake, limits)) = self.intake()
             // Released later, a test would arrive as a real delivery.
             && !delivery.headers.contains_key(TEST_PROOF)
             && self.route.verifier().could_verify_later(&rejected, now)
         {
+            let delivery_id = rejection.request.delivery_id.clone();
             let new = ToHold {
-                route: &settings.name,
+                route: settings,
                 delivery,
-                delivery_id: failed_request.delivery_id.clone(),
+                delivery_id,
                 arrived_at: now,
                 window,
                 limits,
             };
             let stats = self.route.telemetry.stats.clone();
-            intake.keep_unverified(new, move || stats.not_held.add());
+            rejection.held =
+                intake.keep_unverified(new, failure.cause.reason(), move || stats.not_held.add());
         }
-        match failure {
-            Failure {
-                cause: Cause::Mismatch { .. },
-                ..
-            } => self
-                .proxy
+        if matches!(failure.cause, Cause::Mismatch { .. }) {
+            self.proxy
                 .diagnosis
-                .explain(self.routes, self.route, rejected, failed_request),
-            known => self.route.telemetry.failed(known, &failed_request),
+                .explain(self.routes, rejected, rejection);
+        } else {
+            rejection.conclude(delivery, failure);
         }
         self.refusal(now)
     }
 
-    fn failed_request(&self, delivery: &Delivery, time: Timestamp) -> FailedRequest {
+    fn rejection(&self, delivery: &Delivery, time: Timestamp) -> Rejection {
         let scheme = self.route.settings().scheme();
-        FailedRequest {
+        let request = FailedRequest {
             time,
             peer: delivery.via.client,
             delivery_id: scheme.header_id(&delivery.headers).map(shown_id),
             looks_real: scheme.is_borne_by(&delivery.headers),
+        };
+        Rejection {
+            route: self.route.clone(),
+            request,
+            recorder: self.proxy.recorder.clone(),
+            held: None,
         }
     }
 

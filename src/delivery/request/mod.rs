@@ -65,7 +65,7 @@ impl Exchange<'_> {
         handshake::after_verifying(this.route.loaded(), &verified)
             .map_err(|answer| refuse(answer, verified.delivery()))?;
         if this.route.settings().only_observes() {
-            return Ok(Answer::Observed);
+            return Ok(this.observe(verified, now));
         }
         Ok(this.forward_or_hold(verified, now, &reservation).await)
     }

@@ -5,11 +5,13 @@ use jiff::Timestamp;
 use super::exchange::Exchange;
 use crate::delivery::answer::{Answer, Shortage};
 use crate::delivery::attempt::Attempt;
-use crate::delivery::forward::{Forwarded, Outbound};
+use crate::delivery::forward::{Forwarded, Outbound, Timing};
 use crate::input::Span;
 use crate::net::Reservation;
+use crate::secret::{KeyId, Secret};
 use crate::store::StoreError;
 use crate::store::deliveries::{ToHold, Verdict};
+use crate::store::journal::{Entry, Fate, Outcome};
 use crate::store::ledger::{Marks, Settlement, Source};
 use crate::telemetry::Occurrence;
 use crate::verify::{Delivery, Label, Verified};
@@ -45,6 +47,7 @@ impl Exchange<'_> {
                 window,
             })
         });
+        let mut entry = self.entry(&verified, &marks.signers, now);
         let peer = verified.delivery().via.client;
         let (receipt, label) = verified.into_receipt();
         let attempt = Attempt {
@@ -52,7 +55,7 @@ impl Exchange<'_> {
             outbound: Outbound {
                 receipt,
                 timeout: settings.upstream_timeout,
-                held_at: None,
+                timing: Timing::Live,
                 buffers: Some(buffers),
             },
             marks: &marks,
@@ -62,6 +65,11 @@ impl Exchange<'_> {
         };
         let answer = match attempt.run(&self.proxy.ledger, now).await {
             Ok((forwarded, lease)) => {
+                if let Some(entry) = &mut entry {
+                    entry
+                        .attempts
+                        .extend(forwarded.as_attempt(self.route.loaded(), now));
+                }
                 let (settlement, answer) = match spare {
                     _ if forwarded.is_success() => (Settlement::Delivered, forwarded.into()),
                     // Boxed, so that requests that are not held do not carry room for it.
@@ -91,7 +99,46 @@ impl Exchange<'_> {
                 ..occurrence
             });
         }
+        // A held delivery has its own row.
+        if let Some(entry) = entry.filter(|_| !matches!(answer, Answer::Held)) {
+            self.record(*entry, &label, &answer);
+        }
         answer
+    }
+
+    pub(super) fn observe(&self, verified: Verified, now: Timestamp) -> Answer {
+        let signers: Vec<_> = verified.signers().map(Secret::key_id).collect();
+        if let Some(entry) = self.entry(&verified, &signers, now) {
+            self.record(*entry, &verified.into_receipt().1, &Answer::Observed);
+        }
+        Answer::Observed
+    }
+
+    /// For the journal, made before the request is given away. Boxed, as `Spare` is.
+    fn entry(&self, verified: &Verified, signers: &[KeyId], now: Timestamp) -> Option<Box<Entry>> {
+        let fate = || Fate {
+            outcome: Outcome::Forwarded,
+            reason: None,
+            secret_id: Some(verified.secret().id.clone()),
+            signers: signers.to_vec(),
+            is_test: verified.is_test(),
+            app_status: None,
+            attempts: 0,
+        };
+        self.route
+            .entry(verified.delivery(), now, fate)
+            .map(Box::new)
+    }
+
+    fn record(&self, mut entry: Entry, label: &Label, answer: &Answer) {
+        let attempt = entry.attempts.last();
+        let refusal = answer.refusal().map(|trouble| trouble.name().to_owned());
+        entry.fate.outcome = answer.outcome();
+        entry.fate.reason = refusal.or_else(|| attempt?.reason.clone());
+        entry.fate.app_status = attempt.and_then(|attempt| attempt.status);
+        entry.fate.attempts = entry.attempts.len() as u32;
+        entry.delivery_id = label.delivery_id(self.route.settings().scheme());
+        self.route.record(self.proxy.recorder.as_deref(), entry);
     }
 
     /// Returns the delivery's id once it is on disk.
@@ -107,7 +154,7 @@ impl Exchange<'_> {
         let no_store = || StoreError::Unusable("there is no store".into());
         let (intake, limits) = self.intake().ok_or_else(no_store)?;
         let new = ToHold {
-            route: &settings.name,
+            route: settings,
             delivery: &spare.delivery,
             delivery_id: label.delivery_id(settings.scheme()),
             arrived_at,
@@ -118,7 +165,8 @@ impl Exchange<'_> {
             secret_id: spare.secret_id.clone(),
             marks: marks.clone(),
         };
-        let kept = intake.keep(new, verdict, failure.retry(0, 0)).await;
+        let retry = failure.retry(failure.as_attempt(self.route.loaded(), arrived_at), 0, 0);
+        let kept = intake.keep(new, verdict, retry).await;
         if kept.is_ok() {
             &stats.history.held
         } else {

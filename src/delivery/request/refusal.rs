@@ -1,11 +1,13 @@
 //! Tells the operator of a request that was turned away unverified, if a sender may have sent it.
 
 use http::header::CONTENT_LENGTH;
+use jiff::Timestamp;
 
 use super::exchange::Exchange;
 use crate::delivery::answer::Answer;
 use crate::input::Size;
 use crate::input::text::{printable, shown_url};
+use crate::store::journal::{Entry, Fate};
 use crate::telemetry::{Occurrence, Trouble};
 use crate::verify::{Delivery, shown_id};
 
@@ -34,12 +36,30 @@ impl Exchange<'_> {
             _ => {}
         }
         self.report(&occurrence);
+        // A handshake is no delivery, and its query has the token.
+        if occurrence.trouble != Trouble::BadHandshake {
+            let fate = || Fate::unverified(answer.outcome(), occurrence.trouble.name());
+            if let Some(entry) = self.route.entry(request, Timestamp::now(), fate) {
+                self.route.record(
+                    self.proxy.recorder.as_deref(),
+                    Entry {
+                        delivery_id: occurrence.delivery_id,
+                        ..entry
+                    },
+                );
+            }
+        }
         answer
     }
 
     fn report(&self, occurrence: &Occurrence) {
         match occurrence.trouble {
-            Trouble::RouteRemoved => self.proxy.process.met(occurrence, &self.route.telemetry),
+            Trouble::RouteRemoved => {
+                let present = &self.proxy.routes.load().snapshot.settings;
+                self.proxy
+                    .process
+                    .met(occurrence, &self.route.telemetry, present);
+            }
             _ => self.route.telemetry.met(occurrence),
         }
     }

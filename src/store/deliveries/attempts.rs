@@ -5,10 +5,11 @@ use rusqlite::params;
 
 use super::changes::BATCH;
 use super::record::read_marks;
-use super::{Event, Held};
+use super::{Event, Held, HeldState};
 use crate::secret::KeyId;
 use crate::store::Database;
 use crate::store::error::Result;
+use crate::store::journal::Attempt;
 use crate::store::ledger::Marks;
 use crate::verify::Delivery;
 
@@ -34,8 +35,8 @@ pub struct Waiting {
 
 /// The end of one attempt at a held delivery.
 #[derive(Clone)]
-pub enum Outcome {
-    Delivered,
+pub enum Ending {
+    Delivered(Attempt),
     /// The app has its event from another attempt.
     Duplicate,
     Retry(Retry),
@@ -44,7 +45,7 @@ pub enum Outcome {
         until: Timestamp,
         note: String,
     },
-    Dead(String),
+    Dead(Option<Attempt>, String),
 }
 
 /// An attempt that failed, and when the next is due.
@@ -52,6 +53,8 @@ pub enum Outcome {
 pub struct Retry {
     pub at: Timestamp,
     pub note: String,
+    /// `None` if the app was not called.
+    pub attempt: Option<Attempt>,
     pub reached_the_app: bool,
     pub timed_out: bool,
     /// Whether a released delivery goes on holding back those behind it.
@@ -61,8 +64,8 @@ pub struct Retry {
 impl Database {
     /// What to send next: the first released delivery, to keep their order, and then the others.
     pub fn due(&self, route: &str, now: Timestamp, limit: u32) -> Result<Vec<Held>> {
-        let sql =
-            "SELECT * FROM deliveries WHERE route = ? AND state = 'released' ORDER BY id LIMIT 1";
+        let sql = "SELECT * FROM deliveries INDEXED BY by_arrival
+                   WHERE route = ? AND state = 'released' AND state != 'kept' ORDER BY id LIMIT 1";
         let mut due = self.rows(sql, [route], Held::read)?;
         due.retain(|first| first.next_attempt_at <= now);
         let sql = "SELECT * FROM deliveries INDEXED BY by_attempt
@@ -110,17 +113,25 @@ impl Database {
     }
 
     /// Says whether the delivery was still waiting. It may have died or been dropped meanwhile.
-    pub fn record_outcome(&self, held: &Held, outcome: &Outcome) -> Result<bool> {
+    pub fn record_outcome(&self, held: &Held, outcome: &Ending) -> Result<bool> {
         match outcome {
-            Outcome::Delivered => self.remove(held, Event::Released).map(|()| true),
-            Outcome::Duplicate => self.remove(held, Event::Discarded).map(|()| true),
-            Outcome::Retry(retry) => self.schedule(held.id, retry),
-            Outcome::Postponed { until, note } => {
+            Ending::Delivered(attempt) => {
+                self.add_attempt(held.id, attempt)?;
+                self.remove(held, Event::Released).map(|()| true)
+            }
+            Ending::Duplicate => self.remove(held, Event::Discarded).map(|()| true),
+            Ending::Retry(retry) => self.schedule(held.id, retry),
+            Ending::Postponed { until, note } => {
                 let sql = "UPDATE deliveries SET next_attempt_at = ?, note = ?
                            WHERE id = ? AND state IN ('released', 'undelivered')";
                 Ok(self.execute(sql, params![until.as_millisecond(), note, held.id])? > 0)
             }
-            Outcome::Dead(note) => self.mark_dead(held, note),
+            Ending::Dead(attempt, note) => {
+                attempt
+                    .iter()
+                    .try_for_each(|attempt| self.add_attempt(held.id, attempt))?;
+                self.mark_dead(held, note)
+            }
         }
     }
 
@@ -128,17 +139,22 @@ impl Database {
         let Retry {
             at,
             note,
+            attempt,
             reached_the_app,
             timed_out,
             keeps_place,
         } = retry;
-        let sql = "UPDATE deliveries SET state = iif(?, state, 'undelivered'), attempts = \
-                   attempts + 1,
+        attempt
+            .iter()
+            .try_for_each(|attempt| self.add_attempt(id, attempt))?;
+        let sql =
+            "UPDATE deliveries SET state = iif(?, state, 'undelivered'), attempts = attempts + ?,
                      failures = failures + ?, timeouts = timeouts + ?, has_passed = 1, \
                      next_attempt_at = ?, note = ?
                    WHERE id = ? AND state IN ('released', 'undelivered')";
         let values = params![
             keeps_place,
+            attempt.is_none(),
             reached_the_app,
             timed_out,
             at.as_millisecond(),
@@ -148,19 +164,40 @@ impl Database {
         Ok(self.execute(sql, values)? > 0)
     }
 
-    /// After a restart, nothing waits out its back-off. Does one batch, and returns the id to go on
-    /// after.
-    pub fn hasten(&self, after: i64, started_at: Timestamp) -> Result<Option<i64>> {
-        let sql = "UPDATE deliveries SET next_attempt_at = arrived_at WHERE id IN
-                     (SELECT id FROM deliveries NOT INDEXED
-                      WHERE id > ? AND state IN ('released', 'undelivered') AND next_attempt_at > ?
-                      ORDER BY id LIMIT ?)
-                   RETURNING id";
-        let ids = self.rows(
-            sql,
-            params![after, started_at.as_millisecond(), BATCH],
-            |row| row.get(0),
-        )?;
-        Ok(ids.into_iter().max())
+    /// After a restart, nothing waits out its back-off. Does one batch, and says whether there may
+    /// be more.
+    pub fn hasten(&self, started_at: Timestamp) -> Result<bool> {
+        let mut changed = 0;
+        for (route, state) in self.occupied()? {
+            let waiting = match state {
+                // Only the first of these is ever tried.
+                HeldState::Released => {
+                    "SELECT min(id) FROM deliveries INDEXED BY by_arrival
+                                        WHERE route = ?1 AND state = 'released' AND state != \
+                                        'kept' LIMIT ?3"
+                }
+                HeldState::Undelivered => {
+                    "SELECT id FROM deliveries INDEXED BY by_attempt
+                                           WHERE route = ?1 AND state = 'undelivered' AND \
+                                           next_attempt_at > ?2 LIMIT ?3"
+                }
+                HeldState::Unverified | HeldState::Dead => continue,
+            };
+            let sql = format!(
+                "UPDATE deliveries SET next_attempt_at = min(arrived_at, ?2) WHERE \
+                 next_attempt_at > ?2 AND id IN ({waiting})"
+            );
+            changed += self.execute(
+                &sql,
+                params![route, started_at.as_millisecond(), BATCH - changed],
+            )? as u32;
+            if changed >= BATCH {
+                return Ok(true);
+            }
+        }
+        let sql = "UPDATE resend_queue SET next_attempt_at = ?1 WHERE delivery IN
+                     (SELECT delivery FROM resend_queue WHERE next_attempt_at > ?1 AND attempts > \
+                     0 LIMIT ?2)";
+        Ok(self.execute(sql, params![started_at.as_millisecond(), BATCH])? == BATCH as usize)
     }
 }

@@ -4,12 +4,14 @@ use jiff::Timestamp;
 use rusqlite::params;
 
 use super::record::read_marks;
-use super::request::StoredRequest;
 use super::{Event, Held, HeldState};
+use crate::input::Span;
 use crate::secret::KeyId;
 use crate::store::Database;
 use crate::store::error::Result;
+use crate::store::journal::{Outcome, pack_signers};
 use crate::store::ledger::Marks;
+use crate::store::request::StoredRequest;
 use crate::verify::Verified;
 
 /// The note on a delivery that has died because its secret may have leaked.
@@ -27,6 +29,10 @@ pub(super) struct Arrival {
     /// Safe to print.
     pub delivery_id: Option<String>,
     pub note: String,
+    pub peer: String,
+    /// These two are for the journal.
+    pub reason: Option<String>,
+    pub keep: Option<Span>,
     pub request: StoredRequest,
 }
 
@@ -65,8 +71,9 @@ impl Database {
     ) -> Result<i64> {
         let sql = "INSERT INTO deliveries (route, state, arrived_at, expires_at, next_attempt_at, \
                    attempts, bytes,
-                     peer, delivery_id, secret_id, was_unverified, note)
-                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+                     peer, delivery_id, secret_id, was_unverified, note, outcome, reason, keep)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let outcome = secret_id.map_or(Outcome::Rejected, |_| Outcome::Held);
         let values = params![
             arrival.route,
             state.name(),
@@ -75,15 +82,19 @@ impl Database {
             arrival.next_attempt_at.as_millisecond(),
             arrival.attempts,
             arrival.request.bytes as i64,
-            arrival.request.peer,
+            arrival.peer,
             arrival.delivery_id,
             secret_id,
             secret_id.is_none(),
             arrival.note,
+            outcome.name(),
+            arrival.reason,
+            arrival.keep.map(|keep| keep.0.as_millis() as i64),
         ];
         self.execute(sql, values)?;
         let id = self.last_id();
         arrival.request.insert(self, id)?;
+        self.index_new(id)?;
         Ok(id)
     }
 
@@ -109,6 +120,10 @@ impl Database {
     }
 
     pub(super) fn record_signers(&self, id: i64, route: &str, signers: &[KeyId]) -> Result<()> {
+        self.execute(
+            "UPDATE deliveries SET signed_by = ? WHERE id = ?",
+            params![pack_signers(signers), id],
+        )?;
         let sql = "INSERT OR IGNORE INTO signers VALUES (?, ?, ?)";
         signers
             .iter()
@@ -118,7 +133,7 @@ impl Database {
     /// Moves on a delivery that has verified since it arrived, if it is still there.
     pub fn promote(&self, held: &Held, verdict: &Verdict, expires_at: Timestamp) -> Result<()> {
         let sql = "UPDATE deliveries SET state = 'released', secret_id = ?, expires_at = ?,
-                     note = 'verified after it arrived'
+                     note = 'verified after it arrived', outcome = 'held', reason = NULL
                    WHERE id = ? AND state = 'unverified'";
         if self.execute(
             sql,
@@ -126,12 +141,18 @@ impl Database {
         )? > 0
         {
             self.record_verdict(held.id, &held.route, verdict)?;
+            self.index_again(held.id)?;
         }
         Ok(())
     }
 
     pub fn remove(&self, held: &Held, event: Event) -> Result<()> {
-        if self.execute("DELETE FROM deliveries WHERE id = ?", [held.id])? > 0 {
+        let outcome = match event {
+            _ if held.state == HeldState::Unverified => Outcome::Rejected,
+            Event::Released => Outcome::Forwarded,
+            _another_attempt_was_taken => Outcome::Duplicate,
+        };
+        if self.stop_holding(held.id, outcome)? {
             self.count(&held.route, event)?;
         }
         Ok(())
@@ -181,7 +202,8 @@ impl Database {
 
     /// Deals with one batch of what has run out of time, and returns it as it was.
     pub fn expire(&self, now: Timestamp) -> Result<Vec<Held>> {
-        let sql = "SELECT * FROM deliveries WHERE state != 'dead' AND expires_at <= ? LIMIT ?";
+        let sql = "SELECT * FROM deliveries INDEXED BY by_expiry
+                   WHERE state != 'kept' AND state != 'dead' AND expires_at <= ? LIMIT ?";
         let overdue = self.rows(sql, params![now.as_millisecond(), BATCH], Held::read)?;
         for held in &overdue {
             if held.state == HeldState::Unverified {

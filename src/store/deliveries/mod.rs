@@ -7,14 +7,14 @@ mod intake;
 mod orders;
 mod queries;
 mod record;
-mod request;
-mod revocation;
-mod view;
 
-pub use attempts::{Outcome, Retry, Waiting};
+mod revocation;
+mod salvage;
+
+pub use attempts::{Ending, Retry, Waiting};
 pub use changes::{BATCH, REVOKED, Retraction, Verdict};
-pub use intake::{Intake, ToHold};
+pub use intake::{Intake, Promised, ToHold};
 
 pub use queries::{Depth, Event, Figures, Filter};
-pub use record::{Held, HeldState};
-pub use view::HeldView;
+pub(super) use record::time;
+pub use record::{Held, HeldState, HeldView};

@@ -57,7 +57,10 @@ impl Database {
     /// Deletes a delivery, so that the sender's next attempt at it gets through.
     pub fn discard(&self, id: i64) -> Result<()> {
         self.retract_if_waiting(id)?;
-        match self.execute("DELETE FROM deliveries WHERE id = ?", [id])? {
+        match self.execute(
+            "DELETE FROM deliveries WHERE id = ? AND state != 'kept'",
+            [id],
+        )? {
             0 => Err(Self::not_held(id)),
             _ => Ok(()),
         }

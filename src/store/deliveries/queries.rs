@@ -69,13 +69,17 @@ impl Database {
                 state: Some(_),
                 ..
             } => {
-                "SELECT * FROM deliveries WHERE route = ?1 AND state = ?2 AND id > ?3 ORDER BY id \
+                "SELECT * FROM deliveries INDEXED BY by_arrival
+                 WHERE route = ?1 AND state = ?2 AND state != 'kept' AND id > ?3 ORDER BY id \
                  LIMIT ?4"
             }
             _ => {
-                "SELECT * FROM deliveries WHERE route = coalesce(?1, route) AND state = \
-                 coalesce(?2, state)
-                 AND id > ?3 ORDER BY id LIMIT ?4"
+                "SELECT * FROM deliveries WHERE id IN (SELECT id FROM deliveries INDEXED BY \
+                 by_arrival
+                   WHERE route = coalesce(?1, route) AND state = coalesce(?2, state) AND state != \
+                   'kept' AND id > ?3
+                   ORDER BY id LIMIT ?4)
+                 ORDER BY id"
             }
         };
         self.rows(
@@ -92,7 +96,11 @@ impl Database {
 
     pub fn held(&self, id: i64) -> Result<Option<Held>> {
         Ok(self
-            .rows("SELECT * FROM deliveries WHERE id = ?", [id], Held::read)?
+            .rows(
+                "SELECT * FROM deliveries WHERE id = ? AND state != 'kept'",
+                [id],
+                Held::read,
+            )?
             .pop())
     }
 
@@ -108,8 +116,9 @@ impl Database {
     pub fn figures(&self) -> Result<BTreeMap<String, Figures>> {
         let mut all = BTreeMap::<String, Figures>::new();
         let sql = "SELECT route, state, count, bytes,
-                     (SELECT arrived_at FROM deliveries WHERE route = totals.route AND state = \
-                     totals.state ORDER BY id LIMIT 1)
+                     (SELECT arrived_at FROM deliveries INDEXED BY by_arrival
+                      WHERE route = totals.route AND state = totals.state AND state != 'kept' \
+                      ORDER BY id LIMIT 1)
                    FROM totals";
         self.rows(sql, [], |row| {
             let oldest = row

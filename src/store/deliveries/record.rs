@@ -1,11 +1,12 @@
 //! A held delivery as a row of the store.
 
 use jiff::Timestamp;
-use rusqlite::Row;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
+use rusqlite::{Row, RowIndex};
 use serde::Serialize;
 
 use crate::input::{Scalar, choice};
+use crate::store::RequestView;
 use crate::store::ledger::Marks;
 
 choice! {
@@ -56,9 +57,18 @@ pub struct Held {
     pub note: String,
 }
 
+/// What `held show`, the dashboard and the API show of a delivery.
+#[derive(Serialize)]
+pub struct HeldView {
+    #[serde(flatten)]
+    pub held: Held,
+    #[serde(flatten)]
+    pub request: RequestView,
+}
+
 impl Held {
     pub(super) fn read(row: &Row) -> rusqlite::Result<Self> {
-        let time = |name| time(row, name);
+        let time = |name: &str| time(row, name);
         Ok(Self {
             id: row.get("id")?,
             route: row.get("route")?,
@@ -79,7 +89,7 @@ impl Held {
     }
 }
 
-pub(super) fn time(row: &Row, column: &str) -> rusqlite::Result<Timestamp> {
+pub(in crate::store) fn time(row: &Row, column: impl RowIndex) -> rusqlite::Result<Timestamp> {
     let millis = row.get(column)?;
     Timestamp::from_millisecond(millis).map_err(|error| FromSqlError::Other(error.into()).into())
 }

@@ -31,6 +31,8 @@ pub enum Source {
     Live,
     /// From `hookvet send`. With a real delivery's body, it must not stand in for that.
     Test,
+    /// An operator has asked for it, so nothing that has been taken stops it.
+    Resent,
     Held {
         id: i64,
         was_unverified: bool,
@@ -76,7 +78,7 @@ impl<'a> Entry<'a> {
             Source::Held {
                 is_inherited: true,
                 ..
-            }
+            } | Source::Resent
         ) {
             for records in [&mut entry.shared, &mut entry.lasting] {
                 records.retain(|record| record.role != Role::Checked);

@@ -8,7 +8,9 @@ use rusqlite::config::DbConfig::{
     SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, SQLITE_DBCONFIG_WRITABLE_SCHEMA,
 };
 use rusqlite::types::FromSql;
-use rusqlite::{Connection, OpenFlags, Params, Row, Transaction, TransactionBehavior};
+use rusqlite::{
+    CachedStatement, Connection, OpenFlags, Params, Row, Transaction, TransactionBehavior,
+};
 
 use super::files::Files;
 use crate::store::error::{Result, StoreError};
@@ -18,12 +20,18 @@ pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 /// "HKVT", so that another program's database is never written to.
 pub(super) const APPLICATION_ID: i64 = 0x484b_5654;
 /// The schema's version is the number of these that have run. A released one never changes.
-pub(super) const MIGRATIONS: &[&str] =
-    &[include_str!("schema-1.sql"), include_str!("schema-2.sql")];
+pub(super) const MIGRATIONS: &[&str] = &[
+    include_str!("schema-1.sql"),
+    include_str!("schema-2.sql"),
+    include_str!("schema-3.sql"),
+];
 /// What intake leaves for the notes and records that draining adds.
 const SLACK: u64 = 64 << 10;
 /// Free pages that are not worth giving back to the disk, since they are reused at once.
 const KEPT_FREE: u64 = 16 << 20;
+
+/// What the journal leaves free on the disk.
+const LEFT_FOR_HOLDING: u64 = 256 << 20;
 
 /// A connection to the store.
 pub struct Database {
@@ -37,7 +45,9 @@ pub struct Database {
 pub enum Purpose {
     /// To move on or remove what is stored.
     Upkeep,
-    /// To store something new.
+    /// To store what no sender has been promised.
+    Record,
+    /// To hold something new.
     Intake,
 }
 
@@ -91,7 +101,7 @@ impl Database {
         // are.
         connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.busy_timeout(DEADLINE)?;
-        connection.set_prepared_statement_cache_capacity(64);
+        connection.set_prepared_statement_cache_capacity(128);
         Ok(Self { connection, files })
     }
 
@@ -117,7 +127,7 @@ impl Database {
         purpose: Purpose,
         mut work: impl FnMut(&Self) -> Result<T>,
     ) -> Result<T> {
-        if purpose == Purpose::Intake {
+        if purpose != Purpose::Upkeep {
             self.files.check()?;
             if !self.files.has_reserve()? {
                 self.files.make_reserve()?;
@@ -133,7 +143,7 @@ impl Database {
         if lacks_space(&result) && purpose == Purpose::Upkeep && self.files.give_up_reserve()? {
             return self.transaction(purpose, work);
         }
-        if purpose == Purpose::Intake {
+        if purpose != Purpose::Upkeep {
             self.files.check()?;
         }
         result
@@ -146,7 +156,7 @@ impl Database {
         let value = work(self)?;
         let after = self.bytes("page_count")?;
         match purpose {
-            Purpose::Intake => self.files.allocate(after + SLACK)?,
+            Purpose::Intake | Purpose::Record => self.files.allocate(after + SLACK)?,
             Purpose::Upkeep if after > before => self.files.allocate(after)?,
             Purpose::Upkeep => {}
         }
@@ -210,6 +220,15 @@ impl Database {
         Ok(self.files.has_reserve()? && room >= 2 * self.files.reserve_size()?)
     }
 
+    /// Whether there are `wanted` bytes beyond what is left for holding, which comes before any
+    /// record.
+    pub(in crate::store) fn has_room_to_spare(&self, wanted: usize) -> Result<bool> {
+        let growth = self.files.room_to_grow(self.bytes("page_count")?)?;
+        let room = growth.saturating_add(self.bytes("freelist_count")?);
+        Ok(self.files.has_reserve()?
+            && room >= wanted as u64 + self.files.share_of_disk(4, LEFT_FOR_HOLDING)?)
+    }
+
     /// The size of the pages that a pragma counts.
     fn bytes(&self, pages: &str) -> Result<u64> {
         let number = |name| self.value::<u32>(&format!("PRAGMA {name}")).map(u64::from);
@@ -222,6 +241,10 @@ impl Database {
 
     pub(in crate::store) fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
         Ok(self.connection.prepare_cached(sql)?.execute(params)?)
+    }
+
+    pub(in crate::store) fn prepare(&self, sql: &str) -> Result<CachedStatement<'_>> {
+        Ok(self.connection.prepare_cached(sql)?)
     }
 
     /// The first column of a query's one row.

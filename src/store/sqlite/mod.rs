@@ -1,4 +1,4 @@
-//! The SQLite file in which held deliveries and the ledger's lasting records are kept.
+//! The SQLite file in which all that lasts is kept.
 
 mod database;
 mod files;

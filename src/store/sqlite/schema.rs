@@ -5,8 +5,8 @@ use super::files::Lock;
 use super::{Database, Purpose};
 use crate::store::error::{Result, StoreError};
 
-const TRUE_TOTALS: &str =
-    "SELECT route, state, count(*), sum(bytes) FROM deliveries GROUP BY route, state";
+const TRUE_TOTALS: &str = "SELECT route, state, count(*), sum(bytes) FROM deliveries WHERE state \
+                           != 'kept' GROUP BY route, state";
 const KEPT_TOTALS: &str = "SELECT * FROM totals WHERE count != 0 OR bytes != 0";
 
 impl Database {
@@ -53,17 +53,28 @@ impl Database {
                 .iter()
                 .copied()
                 .chain([stamp.as_str()]);
-            Ok(steps.try_for_each(|step| database.connection.execute_batch(step))?)
+            steps.try_for_each(|step| database.connection.execute_batch(step))?;
+            database.index_what_is_held()
         })
     }
 
+    /// Reading the journal's requests would hold up each start, and damage there harms only them.
     pub fn check(&self) -> Result<()> {
-        let verdict: String = self.value("PRAGMA quick_check(1)")?;
-        if verdict == "ok" {
-            Ok(())
+        let has_journal =
+            self.is_up_to_date()? && self.value("SELECT EXISTS (SELECT 1 FROM parcels)")?;
+        let scopes: Vec<String> = if has_journal {
+            let others =
+                "SELECT quote(name) FROM sqlite_schema WHERE type = 'table' AND name != 'parcels'";
+            self.rows(others, [], |row| row.get(0))?
         } else {
-            Err(StoreError::Damaged)
+            vec!["1".into()]
+        };
+        for scope in scopes {
+            if self.value::<String>(&format!("PRAGMA quick_check({scope})"))? != "ok" {
+                return Err(StoreError::Damaged);
+            }
         }
+        Ok(())
     }
 
     /// Quotas and the choice of what to deliver go by the totals, which a salvage or an edit by

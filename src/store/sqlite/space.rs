@@ -79,6 +79,11 @@ impl Files {
 
     /// Less on a very small disk, or under a limit on file size.
     pub fn reserve_size(&self) -> io::Result<u64> {
+        self.share_of_disk(8, RESERVE)
+    }
+
+    /// One of so many `parts` of the disk or of the limit on file size, and no more than `most`.
+    pub fn share_of_disk(&self, parts: u64, most: u64) -> io::Result<u64> {
         let disk = fstatvfs(&self.database)?;
         let known = [
             Some(disk.f_blocks.saturating_mul(disk.f_frsize)),
@@ -87,9 +92,16 @@ impl Files {
         Ok(known
             .into_iter()
             .flatten()
-            .map(|room| room / 8)
+            .map(|room| room / parts)
             .filter(|share| *share > 0)
-            .fold(RESERVE, u64::min))
+            .fold(most, u64::min))
+    }
+
+    /// By how much a database of this `size` could grow, on its disk and under the limit on file
+    /// size.
+    pub fn room_to_grow(&self, size: u64) -> io::Result<u64> {
+        let limit = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+        Ok(self.free_space()?.min(limit.saturating_sub(size)))
     }
 
     pub fn free_space(&self) -> io::Result<u64> {

@@ -84,10 +84,7 @@ impl Store {
     }
 
     /// Blocks, and so is for start-up only.
-    pub(in crate::store) fn read_now<T>(
-        &self,
-        query: impl FnOnce(&Database) -> Result<T>,
-    ) -> Result<T> {
+    pub fn read_now<T>(&self, query: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
         query(&self.for_background.lock())
     }
 

@@ -1,12 +1,11 @@
-//! A held delivery as text that is safe to show: escaped, cut short, and without credentials.
+//! A stored request as text that is safe to show: escaped, cut short, and without credentials.
 
 use http::{HeaderName, HeaderValue};
 use serde::Serialize;
 
-use super::Held;
 use crate::input::text::printable;
 use crate::scheme::Scheme;
-use crate::verify::Delivery;
+use crate::verify::{Delivery, indent_json};
 
 const MAX_BODY: usize = 64 << 10;
 const HIDDEN: &str = "(hidden)";
@@ -40,11 +39,9 @@ const TELLTALES: &[&str] = &[
     "session", "sig", "token",
 ];
 
-/// What `held show`, the dashboard and the API show of a delivery.
+/// What the commands, the dashboard and the API show of a request.
 #[derive(Serialize)]
-pub struct HeldView {
-    #[serde(flatten)]
-    pub held: Held,
+pub struct RequestView {
     pub method: String,
     pub target: String,
     pub headers: Vec<(String, String)>,
@@ -52,8 +49,8 @@ pub struct HeldView {
     pub body: String,
 }
 
-impl HeldView {
-    pub fn new(held: Held, delivery: &Delivery, scheme: Option<&Scheme>) -> Self {
+impl RequestView {
+    pub fn new(delivery: &Delivery, scheme: Option<&Scheme>) -> Self {
         let show = |(name, value): (&HeaderName, &HeaderValue)| {
             let shown = if is_harmless(name, scheme) {
                 printable(value.as_bytes(), 512)
@@ -62,28 +59,52 @@ impl HeldView {
             };
             (name.to_string(), shown)
         };
-        let lines = delivery.body[..delivery.body.len().min(MAX_BODY)].split(|&byte| byte == b'\n');
-        let body = lines
-            .map(|line| printable(line, MAX_BODY))
-            .collect::<Vec<_>>()
-            .join("\n");
         let target = match delivery.target.query() {
             Some(query) => format!("{}?{}", delivery.target.path(), without_values(query)),
             None => delivery.target.path().to_owned(),
         };
         Self {
-            held,
             method: delivery.method.to_string(),
             target: printable(target.as_bytes(), 512),
             headers: delivery.headers.iter().map(show).collect(),
             body_bytes: delivery.body.len(),
-            body: if delivery.body.len() > MAX_BODY {
-                body + "…"
-            } else {
-                body
-            },
+            body: as_lines(&delivery.body),
         }
     }
+
+    /// With a body that is JSON indented, for reading.
+    pub fn laid_out(delivery: &Delivery, scheme: Option<&Scheme>) -> Self {
+        let mut view = Self::new(delivery, scheme);
+        if let Some(indented) = indent_json(&delivery.body).filter(|it| it.len() <= MAX_BODY) {
+            view.body = as_lines(&indented);
+        }
+        view
+    }
+}
+
+/// Text from the app, without any of this request's credentials that it repeats.
+pub(super) fn without_credentials(
+    text: &str,
+    delivery: &Delivery,
+    scheme: Option<&Scheme>,
+) -> String {
+    let hidden = delivery
+        .headers
+        .iter()
+        .filter(|(name, _)| !is_harmless(name, scheme));
+    let values = hidden
+        .filter_map(|(_, value)| value.to_str().ok())
+        .chain(delivery.target.query());
+    let words = values
+        .flat_map(|value| value.split([' ', '&', ';', ',', '=']))
+        .filter(|word| word.len() >= 8);
+    words.fold(text.to_owned(), |text, word| text.replace(word, HIDDEN))
+}
+
+fn as_lines(body: &[u8]) -> String {
+    let lines = body[..body.len().min(MAX_BODY)].split(|&byte| byte == b'\n');
+    let lines: Vec<_> = lines.map(|line| printable(line, MAX_BODY)).collect();
+    lines.join("\n") + if body.len() > MAX_BODY { "…" } else { "" }
 }
 
 /// Without the route's scheme, any header could be its token.

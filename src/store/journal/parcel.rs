@@ -1,0 +1,169 @@
+//! Packs the requests of deliveries that end together. One sender's are much alike, so they take a
+//! fraction of the room and of the writing that each would alone.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{Attempt, Entry, Fate};
+use crate::config::{HoldSettings, Quota};
+use crate::input::Span;
+use crate::store::request::{put, take, take_packed};
+use crate::verify::Delivery;
+
+/// Reading one request means unpacking its whole parcel.
+const MAX_BYTES: usize = 256 << 10;
+/// A parcel leaves the journal whole, so it is at most this small a part of a quota.
+const PARTS_OF_QUOTA: usize = 32;
+/// Up to this many keep their order, and beyond it each route's are put together.
+const FEW: usize = 256;
+/// The most that LZ4 can shrink anything by.
+const MAX_RATIO: usize = 256;
+
+/// Deliveries of one route and one quota, which get consecutive ids.
+pub(super) struct Parcel {
+    pub route: Arc<str>,
+    pub is_verified: bool,
+    pub keep: Span,
+    pub rows: Vec<Row>,
+    pub bytes: usize,
+    pub requests: Vec<u8>,
+}
+
+/// What the table of deliveries gets of one of them.
+pub(super) struct Row {
+    pub arrived_at: Timestamp,
+    pub delivery_id: Option<String>,
+    pub bytes: usize,
+    pub fate: Fate,
+}
+
+impl Parcel {
+    pub fn pack_all(mut entries: Vec<Entry>, limits: &HoldSettings) -> Vec<Self> {
+        if entries.len() > FEW {
+            entries.sort_by(|a, b| {
+                (&a.route, a.fate.is_verified()).cmp(&(&b.route, b.fate.is_verified()))
+            });
+        }
+        let (mut entries, mut parcels) = (entries.into_iter().peekable(), Vec::new());
+        let mut plain = Vec::new();
+        while let Some(first) = entries.next() {
+            let quota = if first.fate.is_verified() {
+                limits.kept
+            } else {
+                limits.unverified
+            };
+            let mut parcel = Self::starting_with(first, &mut plain);
+            while let Some(next) = entries.next_if(|next| parcel.has_room_for(next, quota)) {
+                parcel.add(next, &mut plain);
+            }
+            parcels.push(parcel.sealed(&mut plain));
+        }
+        parcels
+    }
+
+    pub fn pack(entry: Entry) -> Self {
+        let mut plain = Vec::new();
+        Self::starting_with(entry, &mut plain).sealed(&mut plain)
+    }
+
+    fn starting_with(entry: Entry, plain: &mut Vec<u8>) -> Self {
+        let mut parcel = Self {
+            route: entry.route.clone(),
+            is_verified: entry.fate.is_verified(),
+            keep: entry.keep,
+            rows: Vec::new(),
+            bytes: 0,
+            requests: Vec::new(),
+        };
+        parcel.add(entry, plain);
+        parcel
+    }
+
+    fn has_room_for(&self, entry: &Entry, quota: Quota) -> bool {
+        entry.route == self.route
+            && entry.fate.is_verified() == self.is_verified
+            && self.rows.len() < quota.count / PARTS_OF_QUOTA
+            && self.bytes + entry.request.bytes <= MAX_BYTES.min(quota.bytes / PARTS_OF_QUOTA)
+    }
+
+    fn add(&mut self, entry: Entry, plain: &mut Vec<u8>) {
+        let Entry {
+            arrived_at,
+            delivery_id,
+            fate,
+            request,
+            attempts,
+            ..
+        } = entry;
+        request.pack(plain);
+        plain.push(attempts.len() as u8);
+        attempts.iter().for_each(|attempt| attempt.pack(plain));
+        self.bytes += request.bytes;
+        self.rows.push(Row {
+            arrived_at,
+            delivery_id,
+            bytes: request.bytes,
+            fate,
+        });
+    }
+
+    fn sealed(self, plain: &mut Vec<u8>) -> Self {
+        let mut requests = lz4_flex::compress_prepend_size(plain);
+        plain.clear();
+        // A resend is not verified again, so damage must not go unnoticed.
+        requests.extend(checksum(&requests));
+        Self { requests, ..self }
+    }
+}
+
+/// The request at this place in a parcel, with its attempts. `None` if the parcel is damaged.
+pub(super) fn unpack(requests: &[u8], place: i64) -> Option<(Delivery, Vec<Attempt>)> {
+    let (packed, _) = requests
+        .split_last_chunk()
+        .filter(|(packed, sum)| checksum(packed) == **sum)?;
+    let (size, packed) = lz4_flex::block::uncompressed_size(packed).ok()?;
+    let plain = lz4_flex::decompress(packed, size.min(packed.len() * MAX_RATIO)).ok()?;
+    let mut rest = &plain[..];
+    let mut each = std::iter::from_fn(|| {
+        let request = take_packed(&mut rest)?;
+        let attempts = (0..*rest.split_off_first()?).map(|_| Attempt::unpack(&mut rest));
+        Some((request, attempts.collect::<Option<Vec<_>>>()?))
+    });
+    let (request, attempts) = each.nth(place.try_into().ok()?)?;
+    Some((request()?, attempts))
+}
+
+/// CRC-32.
+pub(super) fn checksum(bytes: &[u8]) -> [u8; 4] {
+    let mut crc = flate2::Crc::new();
+    crc.update(bytes);
+    crc.sum().to_le_bytes()
+}
+
+impl Attempt {
+    pub(super) fn pack(&self, to: &mut Vec<u8>) {
+        to.extend(self.at.as_millisecond().to_le_bytes());
+        to.extend(self.millis.to_le_bytes());
+        to.extend(self.status.unwrap_or(0).to_le_bytes());
+        to.push(self.is_resend.into());
+        put(to, self.reason.as_deref().unwrap_or_default().as_bytes());
+        put(to, self.reply.as_bytes());
+    }
+
+    pub(super) fn unpack(from: &mut &[u8]) -> Option<Self> {
+        let text = |from: &mut &[u8]| String::from_utf8(take(from)?.to_vec()).ok();
+        Some(Self {
+            at: Timestamp::from_millisecond(i64::from_le_bytes(fixed(from)?)).ok()?,
+            millis: u32::from_le_bytes(fixed(from)?),
+            status: Some(u16::from_le_bytes(fixed(from)?)).filter(|status| *status != 0),
+            is_resend: fixed(from)? != [0],
+            reason: Some(text(from)?).filter(|reason| !reason.is_empty()),
+            reply: text(from)?,
+        })
+    }
+}
+
+fn fixed<const N: usize>(from: &mut &[u8]) -> Option<[u8; N]> {
+    from.split_off(..N)?.try_into().ok()
+}

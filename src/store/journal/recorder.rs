@@ -1,0 +1,172 @@
+//! Gathers the deliveries that have ended, and writes them together. No request waits for it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::Entry;
+use super::parcel::Parcel;
+use crate::allowance::Allowance;
+use crate::config::HoldSettings;
+use crate::store::error::Result;
+use crate::store::{Database, Purpose, Store, StoreError};
+
+/// Bytes that wait to be written. One delivery always may, whatever its size.
+const MAX_WAITING: usize = 32 << 20;
+/// A stranger's requests are taken only while fewer than this wait.
+const MAX_WAITING_FOR_STRANGERS: usize = MAX_WAITING / 4;
+/// What an entry takes beyond its request.
+const OVERHEAD: usize = 512;
+/// About what a row of the table takes.
+const ROW: usize = 128;
+/// The most parcels given up for one batch's room on a disk that is nearly full.
+const MAX_EVICTED: usize = 256;
+
+/// The way into the journal for live requests.
+pub struct Recorder {
+    store: Arc<Store>,
+    waiting: Mutex<Waiting>,
+    has_work: Notify,
+}
+
+/// What a [`Recorder`] keeps under its lock.
+#[derive(Default)]
+struct Waiting {
+    entries: Vec<Entry>,
+    bytes: usize,
+    /// For each route's unverified requests.
+    allowances: HashMap<Arc<str>, Allowance>,
+}
+
+/// A delivery that could not be recorded.
+pub struct Missed {
+    pub route: Arc<str>,
+    pub delivery_id: Option<String>,
+    pub is_verified: bool,
+    pub why: String,
+}
+
+impl Recorder {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            store,
+            waiting: Mutex::default(),
+            has_work: Notify::new(),
+        }
+    }
+
+    pub fn record(&self, entry: Entry, limits: &HoldSettings) -> std::result::Result<(), Missed> {
+        let (is_verified, size) = (entry.fate.is_verified(), entry.request.bytes);
+        let mut waiting = self.waiting.lock();
+        let is_first = waiting.entries.is_empty();
+        let refusal = if is_verified && size > limits.kept.bytes {
+            Some("it is larger than hold.max_kept_bytes")
+        } else if !is_first && waiting.bytes + size > MAX_WAITING {
+            Some("deliveries come faster than they can be written")
+        } else if is_verified {
+            None
+        } else {
+            let has_room = waiting.bytes < MAX_WAITING_FOR_STRANGERS;
+            let allowance = waiting.allowances.entry(entry.route.clone()).or_default();
+            (!has_room || !limits.admits_unverified(size, allowance))
+                .then_some("it is over the limits for strangers")
+        };
+        if let Some(why) = refusal {
+            return Err(Missed {
+                route: entry.route,
+                delivery_id: entry.delivery_id,
+                is_verified,
+                why: why.into(),
+            });
+        }
+        waiting.bytes += size + OVERHEAD;
+        waiting.entries.push(entry);
+        drop(waiting);
+        if is_first {
+            self.has_work.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Ends once something has been recorded that [`Self::flush`] has not been called for.
+    pub async fn until_needed(&self) {
+        self.has_work.notified().await;
+    }
+
+    /// Writes all that waits, and returns what could not be written.
+    pub async fn flush(&self, limits: HoldSettings) -> Vec<Missed> {
+        let entries = {
+            let mut waiting = self.waiting.lock();
+            let room = Vec::with_capacity(waiting.entries.len());
+            waiting.bytes = 0;
+            std::mem::replace(&mut waiting.entries, room)
+        };
+        if entries.is_empty() {
+            return Vec::new();
+        }
+        let packing =
+            tokio::task::spawn_blocking(move || (Parcel::pack_all(entries, &limits), limits));
+        let (parcels, limits) = match packing.await {
+            Ok((parcels, limits)) => (Arc::new(parcels), limits),
+            Err(error) => {
+                tracing::error!("a batch of deliveries is not in the journal: {error}");
+                return Vec::new();
+            }
+        };
+        let batch = parcels.clone();
+        let why = match self
+            .store
+            .write(Purpose::Record, move |it| it.add_batch(&batch, &limits))
+            .await
+        {
+            Ok(true) => return Vec::new(),
+            Ok(false) => "the rest of the disk is left for held deliveries".into(),
+            Err(StoreError::Full) => "the disk is full".into(),
+            Err(error) => format!("writing failed ({error})"),
+        };
+        let rows = parcels
+            .iter()
+            .flat_map(|parcel| parcel.rows.iter().map(move |row| (parcel, row)));
+        rows.map(|(parcel, row)| Missed {
+            route: parcel.route.clone(),
+            delivery_id: row.delivery_id.clone(),
+            is_verified: parcel.is_verified,
+            why: why.clone(),
+        })
+        .collect()
+    }
+}
+
+impl Database {
+    /// Says whether there was room.
+    fn add_batch(&self, parcels: &[Parcel], limits: &HoldSettings) -> Result<bool> {
+        let size = parcels
+            .iter()
+            .map(|parcel| parcel.requests.len() + ROW * parcel.rows.len())
+            .sum();
+        let mut evicted = 0;
+        while !self.has_room_to_spare(size)? {
+            let is_worth_it =
+                evicted < MAX_EVICTED && parcels.iter().any(|parcel| parcel.is_verified);
+            if !is_worth_it || !self.evict_any()? {
+                return Ok(false);
+            }
+            evicted += 1;
+        }
+        let now = Timestamp::now();
+        parcels
+            .iter()
+            .try_for_each(|parcel| self.add_parcel(parcel, now))?;
+        let journals: BTreeSet<_> = parcels
+            .iter()
+            .map(|parcel| (&parcel.route, parcel.is_verified))
+            .collect();
+        for (route, is_verified) in journals {
+            self.keep_to_quota(route, is_verified, limits)?;
+        }
+        Ok(true)
+    }
+}

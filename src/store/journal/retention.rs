@@ -1,0 +1,184 @@
+//! Keeps the journal to its time and its quotas, oldest out first.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{HoldSettings, Quota, Settings};
+use crate::store::Database;
+use crate::store::deliveries::time;
+use crate::store::error::Result;
+
+/// About the most deliveries that one transaction lets expire.
+const MAX_EXPIRED: i64 = 5000;
+
+/// What one route has in the journal.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Extent {
+    pub count: i64,
+    pub bytes: i64,
+    /// These two are of verified deliveries only.
+    pub evicted: i64,
+    pub oldest: Option<Timestamp>,
+}
+
+/// The parcel that is next to go.
+struct Oldest {
+    last_id: i64,
+    count: i64,
+    ended_at: i64,
+    keep: i64,
+    /// Whether a resend is waiting to send one of its deliveries.
+    is_queued: bool,
+}
+
+impl Database {
+    pub fn extents(&self) -> Result<BTreeMap<String, Extent>> {
+        let sql = "SELECT route, sum(count), sum(bytes), sum(evicted * is_verified),
+                     (SELECT min(ended_at) FROM parcels WHERE route = journal_totals.route AND \
+                     is_verified = 1)
+                   FROM journal_totals GROUP BY route";
+        let all = self.rows(sql, [], |row| {
+            let oldest = row
+                .get::<_, Option<i64>>(4)?
+                .map(|_| time(row, 4))
+                .transpose()?;
+            Ok((
+                row.get(0)?,
+                Extent {
+                    count: row.get(1)?,
+                    bytes: row.get(2)?,
+                    evicted: row.get(3)?,
+                    oldest,
+                },
+            ))
+        })?;
+        Ok(all.into_iter().collect())
+    }
+
+    /// Lets one batch expire, and says whether there may be more.
+    pub fn expire_journal(&self, settings: &Settings, now: Timestamp) -> Result<bool> {
+        let configured: BTreeMap<_, _> = settings
+            .routes
+            .iter()
+            .filter_map(|route| Some((&route.name, route.keep?.0.as_millis() as i64)))
+            .collect();
+        let mut expired = 0;
+        for (route, is_verified) in self.occupied_journals()? {
+            let is_due = |oldest: &Oldest| {
+                let keep = configured.get(&route).copied().unwrap_or(oldest.keep);
+                oldest.ended_at + keep <= now.as_millisecond() && !oldest.is_queued
+            };
+            while let Some(oldest) = self.oldest(&route, is_verified)?.filter(is_due) {
+                self.execute("DELETE FROM parcels WHERE last_id = ?", [oldest.last_id])?;
+                expired += oldest.count;
+                if expired >= MAX_EXPIRED {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// Held deliveries that end add to the journal too, and a reload may lower a quota.
+    pub fn keep_to_quotas(&self, limits: &HoldSettings) -> Result<()> {
+        let mut journals = self.occupied_journals()?.into_iter();
+        journals
+            .try_for_each(|(route, is_verified)| self.keep_to_quota(&route, is_verified, limits))
+    }
+
+    pub(super) fn keep_to_quota(
+        &self,
+        route: &str,
+        is_verified: bool,
+        limits: &HoldSettings,
+    ) -> Result<()> {
+        let quota = if is_verified {
+            limits.kept
+        } else {
+            limits.unverified
+        };
+        let twice = Quota {
+            bytes: 2 * quota.bytes,
+            count: 2 * quota.count,
+        };
+        while self.is_over(route, is_verified, quota)? {
+            match self.oldest(route, is_verified)? {
+                // A resend gets its deliveries, unless it stalls for so long that the disk is at
+                // risk.
+                Some(oldest) if !oldest.is_queued || self.is_over(route, is_verified, twice)? => {
+                    self.evict(route, is_verified, &oldest)?;
+                }
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes room for a delivery that is to be held unverified. Says whether there was any to make.
+    pub(in crate::store) fn evict_rejected(&self, route: &str) -> Result<bool> {
+        let oldest = self.oldest(route, false)?;
+        oldest.map_or(Ok(false), |oldest| {
+            self.evict(route, false, &oldest).map(|()| true)
+        })
+    }
+
+    /// Gives up the oldest of all, for a disk that is nearly full. Says whether there was any.
+    pub(super) fn evict_any(&self) -> Result<bool> {
+        let mut candidates = Vec::new();
+        for (route, is_verified) in self.occupied_journals()? {
+            let oldest = self
+                .oldest(&route, is_verified)?
+                .filter(|oldest| !oldest.is_queued);
+            candidates.extend(oldest.map(|oldest| (is_verified, oldest, route)));
+        }
+        let first = candidates
+            .iter()
+            .min_by_key(|(is_verified, oldest, _)| (*is_verified, oldest.ended_at));
+        first.map_or(Ok(false), |(is_verified, oldest, route)| {
+            self.evict(route, *is_verified, oldest).map(|()| true)
+        })
+    }
+
+    fn evict(&self, route: &str, is_verified: bool, oldest: &Oldest) -> Result<()> {
+        self.execute("DELETE FROM parcels WHERE last_id = ?", [oldest.last_id])?;
+        let sql =
+            "UPDATE journal_totals SET evicted = evicted + ? WHERE route = ? AND is_verified = ?";
+        self.execute(sql, params![oldest.count, route, is_verified])
+            .map(drop)
+    }
+
+    /// Rejected requests share their quota with the deliveries that are held unverified.
+    fn is_over(&self, route: &str, is_verified: bool, quota: Quota) -> Result<bool> {
+        let sql = "SELECT total(count) > ?3 OR total(bytes) > ?4 FROM (
+                     SELECT count, bytes FROM journal_totals WHERE route = ?1 AND is_verified = \
+                     ?2 UNION ALL
+                     SELECT count, bytes FROM totals WHERE route = ?1 AND state = 'unverified' \
+                     AND NOT ?2)";
+        let values = params![route, is_verified, quota.count as i64, quota.bytes as i64];
+        Ok(self.rows(sql, values, |row| row.get(0))?.pop() == Some(true))
+    }
+
+    fn occupied_journals(&self) -> Result<Vec<(String, bool)>> {
+        let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0";
+        self.rows(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    fn oldest(&self, route: &str, is_verified: bool) -> Result<Option<Oldest>> {
+        let sql = "SELECT last_id, last_id - first_id + 1, ended_at, keep,
+                     EXISTS (SELECT 1 FROM resend_queue WHERE delivery BETWEEN first_id AND last_id)
+                   FROM parcels WHERE route = ? AND is_verified = ? ORDER BY ended_at LIMIT 1";
+        let mut found = self.rows(sql, params![route, is_verified], |row| {
+            Ok(Oldest {
+                last_id: row.get(0)?,
+                count: row.get(1)?,
+                ended_at: row.get(2)?,
+                keep: row.get(3)?,
+                is_queued: row.get(4)?,
+            })
+        })?;
+        Ok(found.pop())
+    }
+}

@@ -1,0 +1,220 @@
+//! A delivery's request, as it is written to the store and read back.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use rusqlite::{Row, params};
+
+use super::Database;
+use super::error::Result;
+use crate::verify::{Delivery, Via};
+
+/// Up to this size a body may be part of its connection's buffer, and so is copied.
+const SHARED_WITH_CONNECTION: usize = 64 << 10;
+
+/// A request on its way into the store. It shares no buffer with the connection that it came on.
+pub struct StoredRequest {
+    /// The [`Fields`] but for the body, each after its length.
+    head: Vec<u8>,
+    body: Bytes,
+    pub bytes: usize,
+}
+
+/// A stored request's parts.
+struct Fields<'a> {
+    method: &'a [u8],
+    target: &'a [u8],
+    peer: &'a [u8],
+    trusted: bool,
+    secure: bool,
+    forwarded_for: &'a [u8],
+    host: &'a [u8],
+    /// One "name:value\n" for each.
+    headers: &'a [u8],
+    body: &'a [u8],
+}
+
+impl StoredRequest {
+    pub fn new(delivery: &Delivery) -> Self {
+        let Delivery {
+            method,
+            target,
+            headers,
+            body,
+            via,
+            ..
+        } = delivery;
+        let bytes = Self::size(delivery);
+        let mut head = Vec::with_capacity(bytes - body.len() + 96);
+        put(&mut head, method.as_str().as_bytes());
+        put(&mut head, target.as_str().as_bytes());
+        put(&mut head, via.client.to_string().as_bytes());
+        put(&mut head, &[via.trusted.into(), via.secure.into()]);
+        put(&mut head, via.forwarded_for.as_bytes());
+        put(&mut head, via.host.as_bytes());
+        for (name, value) in headers {
+            for part in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
+                head.extend_from_slice(part);
+            }
+        }
+        let body = if body.len() <= SHARED_WITH_CONNECTION {
+            Bytes::copy_from_slice(body)
+        } else {
+            body.clone()
+        };
+        Self { head, body, bytes }
+    }
+
+    /// What counts against a quota: everything of a size that the sender chooses.
+    pub fn size(delivery: &Delivery) -> usize {
+        let Delivery {
+            target,
+            headers,
+            body,
+            via,
+            ..
+        } = delivery;
+        let lines: usize = headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + ":\n".len())
+            .sum();
+        target.as_str().len() + via.forwarded_for.len() + via.host.len() + lines + body.len()
+    }
+
+    /// Adds it to a parcel.
+    pub(super) fn pack(&self, parcel: &mut Vec<u8>) {
+        put(parcel, &self.head);
+        put(parcel, &self.body);
+    }
+
+    /// As a held delivery's.
+    pub(super) fn insert(&self, database: &Database, id: i64) -> Result<()> {
+        let fields = Fields::of(&self.head, &self.body).ok_or(super::StoreError::Damaged)?;
+        let Fields {
+            trusted,
+            secure,
+            forwarded_for,
+            host,
+            headers,
+            body,
+            ..
+        } = fields;
+        let [method, target] = [fields.method, fields.target].map(String::from_utf8_lossy);
+        let values = params![
+            id,
+            method,
+            target,
+            trusted,
+            forwarded_for,
+            secure,
+            host,
+            headers,
+            body
+        ];
+        database
+            .execute(
+                "INSERT OR REPLACE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                values,
+            )
+            .map(drop)
+    }
+}
+
+/// Takes one request off the front of a parcel, without reading it.
+pub(super) fn take_packed<'a>(
+    parcel: &mut &'a [u8],
+) -> Option<impl FnOnce() -> Option<Delivery> + use<'a>> {
+    let (head, body) = (take(parcel)?, take(parcel)?);
+    Some(move || Fields::of(head, body)?.delivery())
+}
+
+/// Appends a field after its length.
+pub(super) fn put(to: &mut Vec<u8>, field: &[u8]) {
+    to.extend_from_slice(&(field.len() as u32).to_le_bytes());
+    to.extend_from_slice(field);
+}
+
+pub(super) fn take<'a>(from: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (length, rest) = from.split_first_chunk()?;
+    *from = rest;
+    from.split_off(..u32::from_le_bytes(*length) as usize)
+}
+
+impl Database {
+    /// A held delivery's. `None` also for a row that no request could have left.
+    pub fn delivery(&self, id: i64) -> Result<Option<Delivery>> {
+        let sql = "SELECT requests.*, peer FROM requests JOIN deliveries USING (id) WHERE id = ?";
+        let read = |row: &Row| Ok(Fields::in_row(row).and_then(Fields::delivery));
+        Ok(self.rows(sql, [id], read)?.pop().flatten())
+    }
+
+    /// The same without its row, and so without its peer. The inner `None` is for a garbled one.
+    pub(super) fn request_alone(&self, id: i64) -> Result<Option<Option<Delivery>>> {
+        let sql = "SELECT *, '0.0.0.0' AS peer FROM requests WHERE id = ?";
+        let read = |row: &Row| Ok(Fields::in_row(row).and_then(Fields::delivery));
+        Ok(self.rows(sql, [id], read)?.pop())
+    }
+}
+
+impl<'a> Fields<'a> {
+    fn of(mut head: &'a [u8], body: &'a [u8]) -> Option<Self> {
+        let (method, target, peer) = (take(&mut head)?, take(&mut head)?, take(&mut head)?);
+        let [trusted, secure] = take(&mut head)?.first_chunk()?.map(|flag| flag != 0);
+        let (forwarded_for, host) = (take(&mut head)?, take(&mut head)?);
+        Some(Self {
+            method,
+            target,
+            peer,
+            trusted,
+            secure,
+            forwarded_for,
+            host,
+            headers: head,
+            body,
+        })
+    }
+
+    fn in_row(row: &'a Row) -> Option<Self> {
+        let bytes = |name| row.get_ref(name).ok()?.as_bytes().ok();
+        Some(Self {
+            method: bytes("method")?,
+            target: bytes("target")?,
+            peer: bytes("peer")?,
+            trusted: row.get("peer_trusted").ok()?,
+            secure: row.get("secure").ok()?,
+            forwarded_for: bytes("forwarded_for")?,
+            host: bytes("host")?,
+            headers: bytes("headers")?,
+            body: bytes("body")?,
+        })
+    }
+
+    /// The URL is not stored, so that a corrected `public_url` or scheme counts.
+    fn delivery(self) -> Option<Delivery> {
+        let mut headers = HeaderMap::new();
+        for line in self
+            .headers
+            .split(|&byte| byte == b'\n')
+            .filter(|line| !line.is_empty())
+        {
+            let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+            let value = HeaderValue::from_bytes(&value[1..]).ok()?;
+            headers
+                .try_append(HeaderName::from_bytes(name).ok()?, value)
+                .ok()?;
+        }
+        Some(Delivery {
+            method: self.method.try_into().ok()?,
+            target: self.target.try_into().ok()?,
+            url: String::new(),
+            headers,
+            body: Bytes::copy_from_slice(self.body),
+            via: Via {
+                client: std::str::from_utf8(self.peer).ok()?.parse().ok()?,
+                trusted: self.trusted,
+                forwarded_for: self.forwarded_for.try_into().ok()?,
+                secure: self.secure,
+                host: self.host.try_into().ok()?,
+            },
+        })
+    }
+}
