@@ -2,6 +2,7 @@
 
 mod arguments;
 mod check;
+mod deliveries;
 mod demo;
 mod held;
 mod output;
@@ -17,6 +18,7 @@ mod source;
 mod state_dir;
 mod status;
 mod store;
+mod user;
 mod verify;
 
 use std::path::PathBuf;
@@ -61,7 +63,7 @@ enum Command {
     Check(check::Args),
     /// Manage a route's keyring
     Secret(secret::Args),
-    /// Show the rotation health of a running proxy; exit 1 if something needs attention
+    /// Show the health of a running proxy; exit 1 if something needs attention
     Status(status::Args),
     /// Send a signed test delivery through the running proxy
     Send(send::Args),
@@ -71,6 +73,8 @@ enum Command {
     Schemes(schemes::Args),
     /// Look at, release or drop held deliveries
     Held(held::Args),
+    /// Find deliveries in the journal, and send them again
+    Deliveries(deliveries::Args),
     /// Exit 0 if the local proxy is ready
     Health(replicas::Replicas),
     /// Print a completion script for a shell
@@ -117,6 +121,7 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         | Command::Send(_)
         | Command::Verify(_)
         | Command::Held(_)
+        | Command::Deliveries(_)
         | Command::Health(_) => source.join_sidecar().map_err(with_rescue)?,
         _ => {}
     }
@@ -130,6 +135,7 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         Command::Verify(args) => verify::run(&args, source),
         Command::Schemes(args) => schemes::run(&args, source),
         Command::Held(args) => held::run(&args, source),
+        Command::Deliveries(args) => block_on(deliveries::run(args, source)),
         Command::Health(replicas) => block_on(replicas.check_ready(source)),
         Command::Completions { shell } => output::rendered(|to| {
             clap_complete::generate(shell, &mut Cli::command(), "hookvet", to);

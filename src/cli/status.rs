@@ -8,7 +8,7 @@ use super::output::{self, Outcome, Stop, relative, say};
 use super::replicas::Replicas;
 use super::source::Source;
 use crate::input::Span;
-use crate::input::text::percent;
+use crate::input::text::{counted, percent};
 use crate::telemetry::{Advice, RECENT_MINUTES, Report, RouteReport, Urgency};
 
 #[derive(clap::Args)]
@@ -181,6 +181,16 @@ fn print_route(route: &RouteReport) {
             } else {
                 format!("; so far {}", events.join(", "))
             }
+        );
+    }
+    if let Some(journal) = &route.journal {
+        let since = journal
+            .oldest
+            .map(|oldest| format!(", the oldest from {}", relative(Some(oldest), "")));
+        say!(
+            "  journal: {}{}",
+            counted(journal.count, "delivery", "deliveries"),
+            since.unwrap_or_default()
         );
     }
     print_advice("  ", &route.advice);

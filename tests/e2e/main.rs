@@ -18,6 +18,7 @@ mod exchange;
 mod forwarding;
 mod front_proxies;
 mod holding;
+mod journal;
 mod keyring;
 mod ledger;
 mod limits;

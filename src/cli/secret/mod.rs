@@ -11,6 +11,7 @@ use super::arguments::scalar;
 use super::output::{self, Outcome, say};
 use super::replicas::Replicas;
 use super::source::Source;
+use super::user::user;
 use crate::input::{Place, Span};
 use crate::secret::audit::Actor;
 use crate::secret::{Change, Incoming, Rotation};
@@ -160,13 +161,4 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             output::was_written(true)
         }
     }
-}
-
-/// The person behind sudo, if there is one. The user id is there because a variable can lie.
-fn user() -> String {
-    let uid = rustix::process::getuid().as_raw();
-    let name = ["SUDO_USER", "USER", "LOGNAME"]
-        .into_iter()
-        .find_map(|name| std::env::var(name).ok().filter(|it| !it.is_empty()));
-    name.map_or(format!("uid {uid}"), |name| format!("{name} (uid {uid})"))
 }

@@ -80,13 +80,24 @@ impl Context<'_> {
     }
 
     pub fn log(&self, route: &str, id: Option<&str>) -> Outcome {
-        let keyring = self.supply(route)?.keyring.ok_or_else(|| {
-            Stop::usage(format!(
-                "`{route}` has no keyring, and so no audit trail; the proxy's log has its changes"
-            ))
-        })?;
-        let path = audit::path(&keyring);
-        let mut trail = audit::read(&keyring)
+        let (settings, own) = self.source.route(route)?;
+        let mut trails = settings.trails(&own);
+        if self.resign {
+            (trails.keyring, trails.store) = (self.supply(route)?.keyring, None);
+        }
+        let keyring = trails
+            .keyring
+            .as_ref()
+            .or(trails.store.as_ref())
+            .ok_or_else(|| {
+                Stop::usage(format!(
+                    "`{route}` has no keyring, and so no audit trail; the proxy's log has its \
+                     changes"
+                ))
+            })?;
+        let path = audit::path(keyring);
+        let mut trail = trails
+            .read()
             .map_err(|error| Stop::usage(format!("{} cannot be read: {error}", path.display())))?;
         trail
             .events
