@@ -1,5 +1,6 @@
 //! Everything that a POST can do, for the pages and the API alike.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -12,8 +13,10 @@ use crate::config::Endpoint;
 use crate::delivery::probe::{self, Probe, Probed};
 use crate::delivery::{RouteState, Routes};
 use crate::input::Span;
+use crate::input::text::counted;
 use crate::secret::audit::{self, Action, Actor, Event};
 use crate::secret::{Change, DEFAULT_RETIRE_DELAY, EditError, Incoming, NewSecret, Rotation};
+use crate::store::journal::{Obstacle, Resend, Selection};
 
 use crate::store::{Database, Purpose};
 use crate::telemetry::{Evidence, RouteReport};
@@ -32,6 +35,21 @@ pub struct Done {
     /// After a rotation that needs `replaces`: the secrets to choose from.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub candidates: Vec<String>,
+    /// The resend that has been ordered or cancelled.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resend: Option<Resend>,
+    /// Of a range that has only been counted.
+    #[serde(flatten)]
+    pub preview: Option<Preview>,
+}
+
+/// What resending a range would come to.
+#[derive(Serialize)]
+pub struct Preview {
+    count: usize,
+    left_out: BTreeMap<Obstacle, u64>,
+    /// To send along with `confirm`, so that nothing newer is resent.
+    through: i64,
 }
 
 /// One POST to something below a route.
@@ -81,6 +99,20 @@ impl Order<'_> {
             ["secrets", id, "reveal"] => self.reveal(id),
             ["held", id, verb @ ("release" | "drop")] => {
                 self.settle_held(id, verb == "release").await
+            }
+            ["deliveries", "resend"] if !self.params.flag("confirm")? => self.preview().await,
+            ["deliveries", "resend"] => self.resend(self.params.range(self.route_state)?).await,
+            ["deliveries", id, "resend"] => {
+                let id = self.admin.find_kept(self.route_state, id).await?;
+                self.resend(Selection::Ids(vec![id])).await
+            }
+            ["resends", id, "cancel"] => {
+                let resend = self.admin.cancel_resend(self.route_state, id).await?;
+                Ok(Done {
+                    message: format!("Resend {}: {resend}.", resend.id),
+                    resend: Some(resend),
+                    ..Done::default()
+                })
             }
             _ => Err(Kind::NotFound.because("there is no such action")),
         }
@@ -268,6 +300,39 @@ impl Order<'_> {
         Ok(Done {
             message: probed.summary.clone(),
             test: Some(probed),
+            ..Done::default()
+        })
+    }
+
+    async fn preview(&self) -> Result<Done, Error> {
+        let plan = self
+            .admin
+            .plan(self.route_state, &self.params.range(self.route_state)?)
+            .await?;
+        let count = counted(plan.count(), "delivery", "deliveries");
+        Ok(Done {
+            message: format!("Nothing has been resent. With `confirm`, {count} would be."),
+            preview: Some(Preview {
+                count: plan.count(),
+                left_out: plan.left_out,
+                through: plan.through,
+            }),
+            ..Done::default()
+        })
+    }
+
+    async fn resend(&self, selection: Selection) -> Result<Done, Error> {
+        let resend = self
+            .admin
+            .resend(self.route_state, &selection, self.actor())
+            .await?;
+        let count = counted(resend.total, "delivery is", "deliveries are");
+        Ok(Done {
+            message: format!(
+                "{count} on the way to the app again, as resend {}.",
+                resend.id
+            ),
+            resend: Some(resend),
             ..Done::default()
         })
     }

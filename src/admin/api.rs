@@ -6,9 +6,11 @@ use serde_json::{Value, json};
 
 use super::Admin;
 use super::error::{Error, Kind};
+use super::params::Params;
 use super::view::{self, Traffic};
 use crate::delivery::{RouteState, Routes};
 use crate::net::{Reply, plain, with_body};
+use crate::store::RequestView;
 use crate::telemetry::{Gauges, RouteReport};
 
 /// Held deliveries listed for each state.
@@ -53,12 +55,31 @@ pub async fn get(
             json!({ "held": held })
         }
         ["held", id] => json!(admin.held_view(route_state, id).await?),
-        ["test" | "rotate"] | ["secrets" | "held", _, _] => {
+        ["deliveries"] => return deliveries(admin, Some(route_state), query).await,
+        ["deliveries", id] if id != "resend" => {
+            json!(admin.delivery(route_state, id, RequestView::new).await?)
+        }
+        ["resends"] => json!({ "resends": admin.resends(route_state, 100).await? }),
+        ["resends", id] => json!(admin.find_resend(route_state, id).await?),
+        ["test" | "rotate"]
+        | ["deliveries", _]
+        | ["secrets" | "held" | "deliveries" | "resends", _, _] => {
             return Err(Kind::WrongMethod.because("use POST"));
         }
         _ => return Err(Kind::NotFound.because("there is nothing at this path")),
     };
     Ok(reply(StatusCode::OK, &value))
+}
+
+pub async fn deliveries(
+    admin: &Admin,
+    route: Option<&RouteState>,
+    query: &str,
+) -> Result<Reply, Error> {
+    let found = admin
+        .search(route, &Params::read(query.as_bytes())?, 100)
+        .await?;
+    Ok(reply(StatusCode::OK, &json!({ "deliveries": found })))
 }
 
 fn route(route_state: &RouteState, gauges: &Gauges) -> Value {

@@ -4,6 +4,7 @@ mod actions;
 mod api;
 mod auth;
 mod error;
+mod journal;
 mod monitor;
 mod notice;
 mod pages;

@@ -1,4 +1,4 @@
-//! The fields of an admin request's body.
+//! The fields of an admin request's body or query.
 
 use std::collections::HashMap;
 
@@ -29,6 +29,15 @@ impl Params {
         "force",
         "reason",
         "secret",
+        "delivery_id",
+        "since",
+        "until",
+        "outcome",
+        "status",
+        "limit",
+        "before",
+        "through",
+        "confirm",
     ];
 
     pub fn read(body: &[u8]) -> Result<Self, Error> {

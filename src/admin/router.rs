@@ -151,7 +151,11 @@ impl Admin {
                     match order.carry_out(rest).await {
                         done if is_api => Ok(api::reply(StatusCode::OK, &done?)),
                         done => {
-                            self.show_result(done.into(), order.route_state, &visitor)
+                            let below = match rest {
+                                ["deliveries" | "resends", ..] => "/deliveries",
+                                _ => "",
+                            };
+                            self.show_result(done.into(), order.route_state, below, &visitor)
                                 .await
                         }
                     }
@@ -172,16 +176,13 @@ impl Admin {
             visitor: &visitor,
             notice: session.and_then(|it| it.notice.lock().take()),
         };
+        let query = head.uri.query().unwrap_or_default();
+        let fields = || Params::read(query.as_bytes());
         match (is_api, &segments[..]) {
+            (true, ["deliveries"]) => api::deliveries(self, None, query).await,
             (true, ["routes"]) => Ok(api::overview(self, &routes).await),
             (true, ["routes", name, rest @ ..]) => {
-                api::get(
-                    self,
-                    route_state(name)?,
-                    rest,
-                    head.uri.query().unwrap_or_default(),
-                )
-                .await
+                api::get(self, route_state(name)?, rest, query).await
             }
             (false, []) => Ok(page().overview(&routes).await),
             (false, ["login" | "routes"]) => Ok(redirect("/", None)),
@@ -193,15 +194,26 @@ impl Admin {
                 page().confirm_revoke(route_state(name)?, id).await
             }
             (false, ["routes", name, "held", id]) => page().held(route_state(name)?, id).await,
+            (false, ["routes", name, "deliveries"]) => {
+                page().journal(route_state(name)?, &fields()?).await
+            }
+            (false, ["routes", name, "deliveries", "resend"]) => {
+                page().confirm_resend(route_state(name)?, &fields()?).await
+            }
+            (false, ["routes", name, "deliveries", id]) => {
+                page().delivery(route_state(name)?, id).await
+            }
             _ => Err(nothing()),
         }
     }
 
-    /// A browser is sent on, so that reloading the page does not repeat the action.
+    /// A browser is sent on to the route's page or one `below` it, so that reloading the page does
+    /// not repeat the action.
     async fn show_result(
         &self,
         notice: Notice,
         route_state: &RouteState,
+        below: &str,
         visitor: &Visitor,
     ) -> Result<Reply, Error> {
         let name = &route_state.settings().name;
@@ -218,7 +230,7 @@ impl Admin {
             return Ok(reply);
         };
         *session.notice.lock() = Some(notice);
-        Ok(redirect(&format!("/routes/{name}"), None))
+        Ok(redirect(&format!("/routes/{name}{below}"), None))
     }
 }
 

@@ -4,8 +4,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const TOKEN: &str = "a-token-of-adequate-length";
-
 fn admin_site(admin: &str, route: &str) -> Site {
     let site = site(&format!(
         "^admin = {{ listen = '127.0.0.1:0', token = {{ file = 'token' }}{admin} }}\n{route}"
@@ -16,25 +14,6 @@ fn admin_site(admin: &str, route: &str) -> Site {
 
 fn dashboard(admin: &str) -> Proxy {
     admin_site(admin, KEYRING).add("old").serve()
-}
-
-fn ask(proxy: &Proxy, request: &Message) -> Message {
-    try_send(proxy.admin.unwrap(), request).unwrap()
-}
-
-fn bearing(request: Message) -> Message {
-    request.with("authorization", format!("Bearer {TOKEN}"))
-}
-
-fn get(proxy: &Proxy, path: &str) -> Message {
-    ask(proxy, &bearing(request("GET", path)))
-}
-
-fn post(proxy: &Proxy, path: &str, body: &Value) -> Message {
-    ask(
-        proxy,
-        &bearing(request("POST", &format!("/api/v1/routes/r/{path}"))).body(body.to_string()),
-    )
 }
 
 #[track_caller]

@@ -20,6 +20,7 @@ mod front_proxies;
 mod holding;
 mod incident;
 mod journal;
+mod journal_pages;
 mod keyring;
 mod ledger;
 mod limits;

@@ -1,25 +1,14 @@
 // Takes the route `r` through a rotation in Chromium, as an operator would.
 // Usage: node dashboard.mjs URL TOKEN NEW_SECRET
 import assert from "node:assert/strict";
-import { existsSync, writeFileSync } from "node:fs";
-import { delimiter, join } from "node:path";
-import { chromium } from "playwright-core";
+import { writeFileSync } from "node:fs";
+import { browse } from "./browser.mjs";
 
 const [url, token, secret] = process.argv.slice(2);
-const executablePath = (process.env.PATH ?? "").split(delimiter).map((folder) => join(folder, "chromium")).find(existsSync);
-const browser = await chromium.launch({ executablePath, args: ["--disable-quic"] });
-try {
-  const page = await browser.newPage();
-  /** @type {string[]} */
-  const surprises = [];
-  page.on("dialog", (dialog) => surprises.push(`dialog: ${dialog.message()}`));
-  page.on("pageerror", (error) => surprises.push(error.message));
-  page.on("console", (line) => line.text().includes("Content Security Policy") && surprises.push(line.text()));
-  page.on("request", (request) => request.url().startsWith(url) || surprises.push(`loaded ${request.url()}`));
+await browse(url, async (page) => {
   const notice = (/** @type {string} */ text) => page.locator("#notice", { hasText: text }).waitFor();
   const row = (/** @type {string} */ id) => page.locator("#secrets tr", { has: page.locator(".id", { hasText: id }) });
 
-  await page.goto(url);
   await page.getByLabel("Admin token").fill("wrong");
   await page.keyboard.press("Enter");
   await page.getByText("That is not the admin token").waitFor();
@@ -58,7 +47,4 @@ try {
 
   await page.setViewportSize({ width: 360, height: 740 });
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, "the page fits a phone");
-  assert.deepEqual(surprises, []);
-} finally {
-  await browser.close();
-}
+});

@@ -31,7 +31,7 @@ function update(part, fresh) {
 async function refresh() {
   try {
     if (document.hidden) return;
-    const reply = await fetch(location.pathname, { headers: { "X-Refresh": "1" }, signal: AbortSignal.timeout(10000) });
+    const reply = await fetch(location.pathname + location.search, { headers: { "X-Refresh": "1" }, signal: AbortSignal.timeout(10000) });
     if (!reply.ok) return say(reply.status === 401 ? "Logged out: reload" : "Not updating", false);
     const page = new DOMParser().parseFromString(await reply.text(), "text/html");
     for (const part of document.querySelectorAll("[data-live]")) update(part, page.getElementById(part.id));

@@ -2,7 +2,9 @@
 
 mod chart;
 mod confirm;
+mod delivery;
 mod held;
+mod journal;
 mod overview;
 mod parts;
 mod route;

@@ -9,7 +9,7 @@ use crate::delivery::{RouteState, Routes};
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::net::Reply;
-use crate::telemetry::{RECENT_MINUTES, RouteReport};
+use crate::telemetry::{Advice, RECENT_MINUTES, RouteReport};
 
 impl Page<'_> {
     pub async fn overview(&self, routes: &Routes) -> Reply {
@@ -29,6 +29,7 @@ impl Page<'_> {
             .iter()
             .filter(|(_, report)| report.needs_attention())
             .count();
+        let shared = gauges.advice();
         let content = html! {
             (chart::textures())
             div #overview data-live {
@@ -41,19 +42,18 @@ impl Page<'_> {
                         (Span::between(gauges.started_at, gauges.now)) "."
                     }
                 }
-                (callouts(&gauges.advice()))
-                @for (route_state, report) in &routes { (card(route_state, report)) }
+                (callouts(&shared))
+                @for (route_state, report) in &routes { (card(route_state, report, &shared)) }
             }
         };
         self.render(&[], content)
     }
 }
 
-fn card(route_state: &RouteState, report: &RouteReport) -> Markup {
-    html! {
-        article.card.route {
+fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Markup {
+    html! { article.card.route {
             div.name {
-                h2 { a href={ "/routes/" (report.name) } data-key=(report.name) { (report.name) } (health(report)) }
+                h2 { a href={ "/routes/" (report.name) } data-key=(report.name) { (report.name) } (health(report, shared)) }
                 p.muted { code { (report.path) } " · " (route_state.settings().scheme().title) }
             }
             (figures(report))
@@ -61,7 +61,7 @@ fn card(route_state: &RouteState, report: &RouteReport) -> Markup {
             p.todo {
                 b { "Next" }
                 span {
-                    @match report.advice.first() {
+                    @match shared.iter().find(|advice| advice.reason.is_some()).or(report.advice.first()) {
                         Some(advice) => (prose(&advice.text)),
                         None if report.verified == 0 => "Nothing has come in lately. Open the \
                             route to send a test.",
@@ -74,10 +74,13 @@ fn card(route_state: &RouteState, report: &RouteReport) -> Markup {
 }
 
 pub fn figures(report: &RouteReport) -> Markup {
+    let (taken, not_taken) = report.taken_and_not();
     html! {
         dl.figures {
             div { dt { "Verified" } dd { (number(report.verified)) } }
             div { dt { "Failed" } dd { (number(report.failures.values().sum::<u64>())) } }
+            div { dt { "App took" } dd { (number(taken)) } }
+            div { dt { "App did not" } dd.alarming[not_taken > 0] { (number(not_taken)) } }
             div { dt { "Held" } dd { @if let Some(held) = &report.held { (number(held.total())) } @else { span.muted { "off" } } } }
         }
     }

@@ -4,8 +4,10 @@ use jiff::Timestamp;
 use maud::{Markup, html};
 
 use crate::input::{Size, Span};
-use crate::store::RequestView;
 use crate::secret::State;
+use crate::store::RequestView;
+use crate::store::deliveries::HeldState;
+use crate::store::journal::{Outcome, Record};
 use crate::telemetry::{Advice, RouteReport, Urgency};
 
 /// Each has a shape as well as a colour.
@@ -66,8 +68,22 @@ pub fn state_badge(state: State) -> Markup {
     tone.badge(state.name())
 }
 
-pub fn health(report: &RouteReport) -> Markup {
-    if report.needs_attention() {
+pub fn outcome_badge(record: &Record) -> Markup {
+    let tone = match record.outcome {
+        _ if record.held == Some(HeldState::Dead) => Tone::Bad,
+        Outcome::Forwarded if record.reason.is_none() => Tone::Good,
+        Outcome::Held | Outcome::Unavailable => Tone::Wait,
+        Outcome::Duplicate | Outcome::Observed | Outcome::Handshake => Tone::Off,
+        Outcome::Forwarded | Outcome::Rejected | Outcome::Refused | Outcome::UpstreamError => {
+            Tone::Bad
+        }
+    };
+    tone.badge(record.outcome.name())
+}
+
+/// `shared` is the advice about the whole proxy, whose troubles are every route's.
+pub fn health(report: &RouteReport, shared: &[Advice]) -> Markup {
+    if report.needs_attention() || shared.iter().any(|advice| advice.reason.is_some()) {
         Tone::Bad.badge("Needs attention")
     } else if report
         .secrets
@@ -75,7 +91,7 @@ pub fn health(report: &RouteReport) -> Markup {
         .any(|secret| secret.state == State::Overlapping)
     {
         Tone::Next.badge("Rotating")
-    } else if report.verified == 0 {
+    } else if report.verified == 0 && report.taken_and_not().0 == 0 {
         Tone::Off.badge("Quiet")
     } else {
         Tone::Good.badge("Healthy")

@@ -3,12 +3,15 @@
 use maud::{Markup, html};
 
 use super::parts::{Tone, callouts, empty, health, prose, sentence, table, when};
-use super::{Page, chart, overview};
+use super::{Page, chart, journal, overview};
 use crate::admin::error::Error;
+use crate::admin::params::Params;
 use crate::admin::view::{self, Traffic};
+use crate::config::RouteSettings;
 use crate::delivery::RouteState;
 use crate::net::Reply;
 use crate::secret::audit::Event;
+use crate::store::journal::Record;
 use crate::telemetry::{FailureRecord, RECENT_MINUTES, RouteReport};
 
 const ROWS: usize = 10;
@@ -25,22 +28,24 @@ impl Page<'_> {
             self.admin.held(route_state, 0, ROWS as u32).await,
             view::audit_trail(route_state).await,
         );
+        let shared = gauges.advice();
+        let latest = self
+            .admin
+            .search(Some(route_state), &Params::read(b"")?, 5)
+            .await;
         let failed = |error: Error| html! { p.callout.bad { (Tone::Bad.icon()) span { (prose(&error.message)) } } };
         let content = html! {
             (chart::textures())
             div #summary data-live {
-                header.title.split {
-                    div {
-                        h1 { (report.name) (health(&report)) }
-                        p.muted { code { (report.path) } " → " code { (settings.destination()) } " · " (settings.scheme().title) }
-                    }
-                    div title={ "The last " (RECENT_MINUTES) " minutes" } { (overview::figures(&report)) }
+                header.title {
+                    h1 { (report.name) (health(&report, &shared)) }
+                    p.muted { code { (report.path) } " → " code { (settings.destination()) } " · " (settings.scheme().title) }
                 }
-                (callouts(&gauges.advice()))
-                (callouts(&report.advice))
+                div.totals title={ "The last " (RECENT_MINUTES) " minutes" } { (overview::figures(&report)) }
+                div.advice { (callouts(&shared)) (callouts(&report.advice)) }
             }
             section.card {
-                h2 { "Traffic by secret" }
+                h2 { "Traffic by secret, and what the app answered" }
                 div.charts #traffic data-live {
                     (chart::chart("Last hour", "1 h ago", &Traffic::last_hour(&route_state.telemetry)))
                     (chart::chart("Last day", "24 h ago", &Traffic::last_day(&route_state.telemetry)))
@@ -51,11 +56,30 @@ impl Page<'_> {
                 div #secrets data-live { (self.secrets(route_state, &report, &gauges.snapshot.settings)) }
                 (self.new_secret(route_state))
             }
+            section.card {
+                h2 { "Latest deliveries" }
+                div #deliveries data-live { (latest.map_or_else(failed, |latest| deliveries(settings, &latest))) }
+            }
             section.card { h2 { "Recent failures" } div #failures data-live { (failures(&report.recent_failures)) } }
             section.card { h2 { "Held deliveries" } div #held data-live { (held.map_or_else(failed, |held| self.held_list(&report, &held))) } }
             section.card { h2 { "Audit trail" } div #audit data-live { (trail.map_or_else(failed, |trail| audit(&report.name, &trail))) } }
         };
         Ok(self.render(&[&report.name], content))
+    }
+}
+
+fn deliveries(route: &RouteSettings, latest: &[Record]) -> Markup {
+    if route.keep.is_none() && latest.is_empty() {
+        return empty(
+            "The journal is off",
+            "With `keep`, any delivery can be found by its id and sent again.",
+        );
+    }
+    html! {
+        @if latest.is_empty() { (empty("No deliveries yet", "Each appears here with what the app \
+            answered.")) }
+        @else { (journal::records(latest)) }
+        p.more { a.button href={ "/routes/" (route.name) "/deliveries" } data-key="journal" { "Search and resend" } }
     }
 }
 
@@ -91,7 +115,7 @@ fn audit(route: &str, events: &[Event]) -> Markup {
     if events.is_empty() {
         return empty(
             "No changes yet",
-            "Changes to this route's keyring, from here or from `hookvet secret`, are recorded \
+            "Changes to this route's keyring and resends, from here or by command, are recorded \
              here.",
         );
     }

@@ -1,6 +1,7 @@
 //! A sender, an app and a way to run hookvet. They share no code with hookvet, so they can disagree
 //! with it.
 
+mod admin;
 mod app;
 mod certificates;
 mod http;
@@ -11,6 +12,7 @@ mod site;
 
 use std::time::{Duration, Instant};
 
+pub use admin::*;
 pub use app::*;
 pub use certificates::*;
 pub use http::*;
