@@ -50,5 +50,6 @@ mod soak;
 mod sources;
 mod support;
 mod tls;
+mod troubles;
 mod upgrade;
 mod verifying;
