@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::support::{Event, event};
+use crate::support::{Event, Message, event};
+
+pub const MAX_DELIVERIES: usize = 150_000;
 
 pub struct Plan {
     pub heads: Vec<String>,
@@ -54,10 +56,26 @@ impl Plan {
                 .with("content-type", "application/json")
                 .head()
         };
-        let heads = (0..((1 << 30) / size).min(150_000)).map(head).collect();
+        let heads = (0..((1 << 30) / size).min(MAX_DELIVERIES))
+            .map(head)
+            .collect();
         Self {
             heads,
             body: event.body,
+            connections: 64,
+            status: 204,
+            seconds: 2,
+            limit: usize::MAX,
+        }
+    }
+
+    /// Each delivery has an id and a body of its own, as a journal has to store them.
+    pub fn distinct(mut event: impl FnMut(usize) -> Message) -> Self {
+        Self {
+            heads: (0..MAX_DELIVERIES)
+                .map(|number| String::from_utf8(event(number).bytes()).unwrap())
+                .collect(),
+            body: Vec::new(),
             connections: 64,
             status: 204,
             seconds: 2,
@@ -162,7 +180,7 @@ impl Sink {
 }
 
 /// User and system time.
-fn cpu_seconds(pid: u32) -> f64 {
+pub fn cpu_seconds(pid: u32) -> f64 {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let ticks = stat
         .rsplit(") ")

@@ -1,5 +1,5 @@
 //! The release binary under load on loopback, beside HAProxy and nginx. Linux only.
-//! Arguments choose parts: peers, paths, growth, cores, hold, abuse.
+//! Arguments choose parts: peers, paths, growth, cores, hold, journal, search, abuse.
 
 #![allow(
     clippy::unwrap_used,
@@ -11,6 +11,7 @@
 )]
 
 mod abuse;
+mod journal;
 mod load;
 mod peers;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -39,6 +40,8 @@ fn main() {
         ("growth", growth),
         ("cores", scaling),
         ("hold", hold),
+        ("journal", journal::cost),
+        ("search", journal::search),
         ("abuse", abuse::run),
     ];
     for (name, part) in parts
