@@ -45,7 +45,7 @@ struct Cli {
     /// The config file [default: hookvet.toml]
     #[arg(long, global = true, env = "HOOKVET_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A sidecar's folder for its keyring and held deliveries; other commands need only this to
+    /// A sidecar's folder for its keyring and its store; other commands need only this to
     /// work on it
     #[arg(long, global = true, env = "HOOKVET_STATE_DIR", value_name = "DIR")]
     state_dir: Option<PathBuf>,

@@ -46,32 +46,20 @@ impl Occurrence {
         let settings = &route.route.settings;
         let (route, reason) = (settings.name.as_str(), trouble.name());
         let peer = self.peer.map(tracing::field::display);
-        match trouble {
-            _ if settings.only_observes() && Trouble::OF_A_ROUTE.contains(trouble) => {
-                let remedy = explanation;
-                tracing::warn!(
-                    route,
-                    status,
-                    reason,
-                    delivery_id,
-                    peer,
-                    remedy,
-                    suppressed,
-                    "would be refused"
-                );
-            }
-            Trouble::HoldStore | Trouble::HoldQuota => {
-                tracing::error!(
-                    route,
-                    reason,
-                    delivery_id,
-                    peer,
-                    status,
-                    suppressed,
-                    "{explanation}"
-                );
-            }
-            _ => tracing::warn!(
+        if settings.only_observes() && Trouble::OF_A_ROUTE.contains(trouble) {
+            let remedy = explanation;
+            tracing::warn!(
+                route,
+                status,
+                reason,
+                delivery_id,
+                peer,
+                remedy,
+                suppressed,
+                "would be refused"
+            );
+        } else if matches!(trouble, Trouble::HoldStore | Trouble::HoldQuota) {
+            tracing::error!(
                 route,
                 reason,
                 delivery_id,
@@ -79,7 +67,17 @@ impl Occurrence {
                 status,
                 suppressed,
                 "{explanation}"
-            ),
+            );
+        } else {
+            tracing::warn!(
+                route,
+                reason,
+                delivery_id,
+                peer,
+                status,
+                suppressed,
+                "{explanation}"
+            );
         }
     }
 }

@@ -11,8 +11,8 @@ fn with_dashboard() -> Proxy {
     serve(&keeping("", &format!("{ADMIN}\n{NEW_AND_OLD}\n{other}")))
 }
 
-#[test]
-fn the_api_lists_pages_and_shows_what_the_command_does() {
+/// The third is a forgery, and the fourth is on another route.
+fn with_four_deliveries() -> Proxy {
     let proxy = with_dashboard();
     for request in [
         signed("new"),
@@ -24,6 +24,12 @@ fn the_api_lists_pages_and_shows_what_the_command_does() {
         proxy.get("/status");
     }
     recorded(&proxy, 4);
+    proxy
+}
+
+#[test]
+fn the_api_lists_pages_and_shows_what_the_command_does() {
+    let proxy = with_four_deliveries();
     let api = |path: &str| get(&proxy, &format!("/api/v1/{path}"));
     assert_eq!(
         api("deliveries").json()["deliveries"],
@@ -65,17 +71,7 @@ fn the_api_lists_pages_and_shows_what_the_command_does() {
 
 #[test]
 fn the_api_counts_a_range_first_and_sends_nothing_newer_than_it_counted() {
-    let proxy = with_dashboard();
-    for request in [
-        signed("new"),
-        signed("old"),
-        signed("stranger"),
-        signed("new").to("/x"),
-    ] {
-        proxy.send(&request);
-        proxy.get("/status");
-    }
-    recorded(&proxy, 4);
+    let proxy = with_four_deliveries();
     let counted = post(&proxy, "deliveries/resend", &json!({ "since": "1h" })).json();
     assert_eq!(
         [&counted["count"], &counted["left_out"]],

@@ -29,7 +29,7 @@ pub const INVOICES: &str = "invoices";
 
 const CONFIG: &str = r#"
 admin = { listen = "ADMIN", token = { file = "admin.token" }, allow_reveal = true }
-hold = { path = "held.db" }
+store = { path = "held.db" }
 rotation = { quiet_period = "2s" }
 
 [routes.billing]
@@ -37,12 +37,14 @@ path = "/webhooks/billing"
 scheme = "standard"
 upstream = "http://APP"
 keyring = "billing.keyring.toml"
+keep = "1h"
 
 [routes.invoices]
 path = "/webhooks/invoices"
 scheme = "storno"
 upstream = "http://APP"
 keyring = "invoices.keyring.toml"
+keep = "1h"
 hold_unverified = "24h"
 hold_undelivered = "72h"
 
@@ -51,6 +53,7 @@ path = "/webhooks/shop"
 scheme = "stripe"
 upstream = "http://APP"
 keyring = "shop.keyring.toml"
+keep = "1h"
 resign = { scheme = "same", secrets = { id = "app", file = "app.secret" } }
 "#;
 
