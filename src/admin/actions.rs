@@ -107,7 +107,10 @@ impl Order<'_> {
                 self.resend(Selection::Ids(vec![id])).await
             }
             ["resends", id, "cancel"] => {
-                let resend = self.admin.cancel_resend(self.route_state, id).await?;
+                let resend = self
+                    .admin
+                    .cancel_resend(self.route_state, id, self.actor())
+                    .await?;
                 Ok(Done {
                     message: format!("Resend {}: {resend}.", resend.id),
                     resend: Some(resend),

@@ -122,25 +122,17 @@ impl Admin {
                 format!("nothing that can be resent matches. {}", notes.join(" ")).trim_end(),
             )
         })?;
-        let (trails, who) = (
-            route.telemetry.settings.trails(&settings),
-            actor.who.clone(),
-        );
+        let who = actor.who.clone();
         let (detail, selection, total) = (
             selection.describe(ids.len()),
             selection.to_string(),
             ids.len(),
         );
-        let recorded =
-            tokio::task::spawn_blocking(move || trails.record_resend(&actor, detail)).await;
-        recorded
-            .map_err(std::io::Error::other)
-            .flatten()
-            .map_err(|error| {
-                Kind::Failed.because(format!(
-                    "nothing was resent, since the audit trail cannot be written: {error}"
-                ))
-            })?;
+        audit(route, actor, detail).await.map_err(|error| {
+            Kind::Failed.because(format!(
+                "nothing was resent, since the audit trail cannot be written: {error}"
+            ))
+        })?;
         tracing::info!(
             route = settings.name,
             who,
@@ -181,15 +173,28 @@ impl Admin {
             .ok_or_else(unknown)
     }
 
-    pub async fn cancel_resend(&self, route: &RouteState, id: &str) -> Result<Resend, Error> {
-        let number = self.find_resend(route, id).await?.id;
-        while self
-            .journal()?
-            .write(Purpose::Upkeep, move |it| it.cancel_resend(number))
-            .await?
-            > 0
-        {}
-        self.find_resend(route, id).await
+    pub async fn cancel_resend(
+        &self,
+        route: &RouteState,
+        id: &str,
+        actor: Actor,
+    ) -> Result<Resend, Error> {
+        let (number, mut cancelled) = (self.find_resend(route, id).await?.id, 0);
+        let batch = move |database: &Database| database.cancel_resend(number);
+        while let count @ 1.. = self.journal()?.write(Purpose::Upkeep, batch).await? {
+            cancelled += count;
+        }
+        let resend = self.find_resend(route, id).await?;
+        if cancelled > 0 {
+            audit(route, actor, resend.cancellation())
+                .await
+                .map_err(|error| {
+                    Kind::Failed.because(format!(
+                        "it is cancelled, but the audit trail cannot be written: {error}"
+                    ))
+                })?;
+        }
+        Ok(resend)
     }
 
     fn journal(&self) -> Result<&Arc<Store>, Error> {
@@ -198,6 +203,12 @@ impl Admin {
         };
         self.proxy.store.as_ref().ok_or_else(no_store)
     }
+}
+
+async fn audit(route: &RouteState, actor: Actor, detail: String) -> std::io::Result<()> {
+    let trails = route.telemetry.settings.trails(&route.settings().name);
+    let recorded = tokio::task::spawn_blocking(move || trails.record_resend(&actor, detail));
+    recorded.await.map_err(std::io::Error::other).flatten()
 }
 
 fn not_kept() -> Error {

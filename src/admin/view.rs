@@ -42,6 +42,8 @@ pub struct Traffic {
     pub minutes_each: u32,
     /// Each verified delivery counts once, for the newest secret that matched.
     pub secrets: Vec<SecretTraffic>,
+    /// With secrets that the route no longer has.
+    pub removed_secrets: Vec<u64>,
     pub failures: Vec<u64>,
     /// Attempts that the app answered 2xx, and the others.
     pub taken: Vec<u64>,
@@ -77,9 +79,19 @@ impl Traffic {
             id: secret.id.clone(),
             counts: usage.credited.buckets(now, minutes_each, count),
         });
+        let (secrets, mut removed_secrets): (Vec<_>, _) = (
+            secrets.collect(),
+            history.traffic.buckets(now, minutes_each, count),
+        );
+        for secret in &secrets {
+            for (rest, own) in removed_secrets.iter_mut().zip(&secret.counts) {
+                *rest = rest.saturating_sub(*own);
+            }
+        }
         Self {
             minutes_each,
-            secrets: secrets.collect(),
+            secrets,
+            removed_secrets,
             failures: history.failures.buckets(now, minutes_each, count),
             taken: Series::sum(taken, now, minutes_each, count),
             not_taken: Series::sum(not_taken, now, minutes_each, count),
@@ -92,7 +104,7 @@ pub async fn audit_trail(route_state: &RouteState) -> Result<Vec<Event>, Error> 
     let trails = route_state
         .telemetry
         .settings
-        .trails(route_state.settings());
+        .trails(&route_state.settings().name);
     let trail = tokio::task::spawn_blocking(move || trails.read())
         .await
         .map_err(std::io::Error::other)

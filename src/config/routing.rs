@@ -51,6 +51,10 @@ impl RoutePath {
         }
     }
 
+    pub fn takes_below(&self) -> bool {
+        self.takes_below
+    }
+
     /// Without `/*`.
     pub fn base(&self) -> &str {
         &self.base

@@ -122,10 +122,13 @@ impl Settings {
             })
     }
 
-    pub fn trails(&self, route: &RouteSettings) -> Trails {
+    pub fn trails(&self, route: &str) -> Trails {
         Trails {
-            route: route.name.clone(),
-            keyring: route.secrets.keyring.clone(),
+            route: route.to_owned(),
+            keyring: self
+                .route(route)
+                .ok()
+                .and_then(|route| route.secrets.keyring.clone()),
             store: self.hold.as_ref().map(|hold| hold.path.clone()),
         }
     }

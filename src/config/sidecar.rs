@@ -167,7 +167,8 @@ fn variable(id: &str, name: &str) -> Option<InlineTable> {
 /// The flag or variable behind a key of the generated config.
 pub(super) fn flag_for(key: &str) -> Option<String> {
     Some(match key.rsplit('.').next()? {
-        _ if key.contains(".resign") => APP_SECRET.into(),
+        _ if key.contains(".resign") && is_set(APP_SECRET) => APP_SECRET.into(),
+        _ if key.contains(".resign") => "--app-secret-file".into(),
         "verify_token" => VERIFY_TOKEN.into(),
         ROUTE | "secrets" => return None,
         name => format!("--{}", name.replace('_', "-")),

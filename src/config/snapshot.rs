@@ -106,6 +106,17 @@ impl Route {
             .chain(apps.zip(self.resign.as_ref()))
     }
 
+    /// All that must not be repeated of its secrets. Basic authentication's has a password in it.
+    pub fn secret_texts(&self) -> impl Iterator<Item = &str> {
+        let secrets = self.lists().flat_map(|(_, secrets)| secrets.iter());
+        secrets.map(|secret| secret.text.expose()).flat_map(|text| {
+            [
+                text,
+                text.split_once(':').map_or("", |(_, password)| password),
+            ]
+        })
+    }
+
     /// A warning for each secret that is, or will be, in use and is probably a mistake.
     pub fn doubts(&self, now: Timestamp) -> Vec<String> {
         let each = (self.lists())

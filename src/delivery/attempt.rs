@@ -4,6 +4,7 @@ use jiff::Timestamp;
 
 use super::RouteState;
 use super::forward::{Forwarded, Outbound, forward};
+use super::reaction::Sent;
 use crate::config::OnError;
 use crate::store::ledger::{Claim, Entry, Lease, Ledger, Marks, Source, Unreachable};
 use crate::verify::Label;
@@ -52,9 +53,15 @@ impl<'a> Attempt<'a> {
             Claim::Duplicate => return Err(NotSent::Duplicate),
             Claim::Busy => return Err(NotSent::Busy),
         };
-        let is_test = outbound.receipt.is_test();
+        let sent = Sent {
+            signers: &marks.signers,
+            label,
+            target: outbound.receipt.target().clone(),
+            timing: outbound.timing,
+            is_test: outbound.receipt.is_test(),
+        };
         let forwarded = forward(route, outbound, marks.event).await;
-        forwarded.report(route, &marks.signers, label, is_test, now);
+        forwarded.report(route, &sent, now);
         Ok((forwarded, lease))
     }
 }

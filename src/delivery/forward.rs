@@ -46,7 +46,12 @@ pub enum Timing {
 
 /// The one way to the app. `event` is needed only where re-signing derives an id.
 pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<Mark>) -> Forwarded {
-    let Some(_permit) = route.permit() else {
+    let most = route.settings().max_concurrent;
+    let permit = match outbound.timing {
+        Timing::Live | Timing::Held(_) => route.places.take(most).await,
+        Timing::Resent(_) => route.places.take_for_resend(most),
+    };
+    let Some(_permit) = permit else {
         return Forwarded::AtMaxConcurrent;
     };
     let Outbound {

@@ -102,9 +102,8 @@ fn start_of(reply: &[u8], route: &Route) -> String {
     }
     // More is looked over than is kept, so that no secret is missed for being cut in two.
     let text = String::from_utf8_lossy(&reply[..reply.len().min(4 * REPLY_START)]);
-    let secrets = route.lists().flat_map(|(_, secrets)| secrets.iter());
     printable(
-        without_secrets(&text, secrets.map(|secret| secret.text.expose())).as_bytes(),
+        without_secrets(text.trim(), route.secret_texts()).as_bytes(),
         REPLY_START,
     )
 }

@@ -75,7 +75,8 @@ pub async fn tend_journal(proxy: Arc<Proxy>, store: Arc<Store>) {
 /// of all.
 pub async fn save_evidence(proxy: Arc<Proxy>, store: Arc<Store>, mut stop: watch::Receiver<bool>) {
     let mut saved = HashMap::<String, (u64, Instant)>::new();
-    let mut pause = Duration::from_secs(1);
+    // At once, so that a crash is not taken for the clean stop before it.
+    let mut pause = Duration::ZERO;
     loop {
         let is_last = tokio::time::timeout(pause, stop.wait_for(|stop| *stop))
             .await
@@ -89,7 +90,12 @@ pub async fn save_evidence(proxy: Arc<Proxy>, store: Arc<Store>, mut stop: watch
                 |&(known, at): &(u64, Instant)| known == activity && at.elapsed() < SAVE_WHEN_IDLE;
             if is_last || !saved.get(name).is_some_and(is_saved) {
                 saved.insert(name.clone(), (activity, Instant::now()));
-                changed.extend(route.telemetry.save(now).map(|state| (name.clone(), state)));
+                changed.extend(
+                    route
+                        .telemetry
+                        .save(now, is_last)
+                        .map(|state| (name.clone(), state)),
+                );
                 tokio::task::consume_budget().await;
             }
         }

@@ -9,6 +9,7 @@ mod headers;
 mod held;
 mod journal;
 mod keeping;
+mod places;
 pub mod probe;
 mod reaction;
 mod rejection;

@@ -1,11 +1,15 @@
 //! Tells the operator how the app has reacted to an attempt.
 
+use std::borrow::Cow;
+
 use http::header::LOCATION;
+use http::uri::PathAndQuery;
 use jiff::Timestamp;
 
 use super::RouteState;
-use super::forward::Forwarded;
-use crate::input::text::shown_url;
+use super::forward::{Forwarded, Timing};
+use crate::config::Route;
+use crate::input::text::{shown_url, without_known};
 use crate::net::Fault;
 use crate::secret::KeyId;
 use crate::telemetry::{Occurrence, ReplyClass, Trouble};
@@ -14,15 +18,22 @@ use crate::verify::Label;
 /// What apps answer when their own check of a signature fails. The last is an uncaught exception.
 const FAILED_CHECK: [u16; 4] = [400, 401, 403, 500];
 
+/// What is left of a delivery once it has gone to the app.
+pub struct Sent<'a> {
+    pub signers: &'a [KeyId],
+    pub label: &'a Label,
+    /// As the sender gave it.
+    pub target: PathAndQuery,
+    pub timing: Timing,
+    pub is_test: bool,
+}
+
 impl Forwarded {
-    pub fn report(
-        &self,
-        route: &RouteState,
-        signers: &[KeyId],
-        label: &Label,
-        is_test: bool,
-        now: Timestamp,
-    ) {
+    pub fn report(&self, route: &RouteState, sent: &Sent, now: Timestamp) {
+        let Sent {
+            signers, is_test, ..
+        } = *sent;
+        let delivery_id = || sent.label.delivery_id(route.settings().scheme());
         if !self.was_tried() {
             return;
         }
@@ -32,7 +43,12 @@ impl Forwarded {
         );
         history.replies[class as usize].add(now);
         let Some(trouble) = self.trouble() else {
-            return history.took(signers);
+            let resent = match sent.timing {
+                Timing::Resent(arrived_at) => Some(arrived_at),
+                Timing::Live | Timing::Held(_) => None,
+            };
+            history.untaken.strike(delivery_id, resent);
+            return history.took(signers, now);
         };
         // An app may well refuse a test's made-up event, and whoever sent it is told so.
         if is_test && class == ReplyClass::ClientError {
@@ -48,12 +64,9 @@ impl Forwarded {
         } else {
             trouble
         };
-        let detail = match self.location() {
-            Some(location) => format!("{self} with the location {location}"),
-            None => self.to_string(),
-        };
+        let detail = self.describe(route.loaded(), sent.target.path());
         route.telemetry.met(&Occurrence {
-            delivery_id: label.delivery_id(route.settings().scheme()),
+            delivery_id: delivery_id(),
             status: self.status(),
             ..Occurrence::new(trouble, detail)
         });
@@ -76,7 +89,25 @@ impl Forwarded {
         })
     }
 
-    fn location(&self) -> Option<String> {
+    /// With the path that the app was asked for, where that may be what it objects to.
+    fn describe(&self, route: &Route, senders_path: &str) -> String {
+        let shown = |url: &str| shown_url(&without_known(url, route.secret_texts()));
+        let onto = route
+            .settings
+            .upstream
+            .as_ref()
+            .and_then(|upstream| upstream.path.as_deref());
+        let path = shown(&route.settings.path.rebase(senders_path, onto));
+        match (self.status(), self.location()) {
+            (_, Some(location)) => {
+                format!("{self} for {path}, with the location {}", shown(&location))
+            }
+            (Some(404 | 405), _) => format!("{self} for {path}"),
+            _ => self.to_string(),
+        }
+    }
+
+    fn location(&self) -> Option<Cow<'_, str>> {
         let Self::Answered(reply) = self else {
             return None;
         };
@@ -84,6 +115,6 @@ impl Forwarded {
             .headers()
             .get(LOCATION)
             .filter(|_| reply.status().is_redirection())?;
-        Some(shown_url(&String::from_utf8_lossy(location.as_bytes())))
+        Some(String::from_utf8_lossy(location.as_bytes()))
     }
 }

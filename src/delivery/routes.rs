@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
 
+use super::places::Places;
 use super::senders::Senders;
 use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
 use crate::net::Pool;
@@ -30,11 +29,8 @@ pub struct Routes {
 pub struct RouteState {
     pub telemetry: Arc<RouteTelemetry>,
     pub(super) pool: Arc<Pool>,
-    with_app: Arc<AtomicUsize>,
+    pub(super) places: Arc<Places>,
 }
-
-/// A place among the deliveries that are with the app.
-pub(super) struct Permit<'a>(&'a AtomicUsize);
 
 impl Routes {
     /// `saved` is the store's evidence, at the start.
@@ -66,7 +62,7 @@ impl Routes {
             all.push(Arc::new(RouteState {
                 telemetry: Arc::new(telemetry),
                 pool: pool.clone(),
-                with_app: before.map(|it| it.with_app.clone()).unwrap_or_default(),
+                places: before.map(|it| it.places.clone()).unwrap_or_default(),
             }));
         }
         let by_name = all
@@ -107,21 +103,5 @@ impl RouteState {
         let keys = self.telemetry.revoked_keys(Timestamp::now()).collect();
         let own = (!self.settings().only_observes()).then(|| (self.settings().name.clone(), keys));
         own.into_iter().collect()
-    }
-
-    /// `None` if `max_concurrent` leaves no place.
-    pub(super) fn permit(&self) -> Option<Permit<'_>> {
-        let permit = Permit(&self.with_app);
-        let others = self.with_app.fetch_add(1, Relaxed);
-        self.settings()
-            .max_concurrent
-            .is_none_or(|most| others < most)
-            .then_some(permit)
-    }
-}
-
-impl Drop for Permit<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }

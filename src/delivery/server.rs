@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::input::text::printable;
 use crate::net::RequestBody;
 use crate::store::journal::Outcome;
 use http::Request;
@@ -205,6 +206,10 @@ impl Service for Proxy {
                         &routes.snapshot.settings,
                     );
                 }
+            }
+            Incident::NoTls(cause) => {
+                process.tls_failures.add(Timestamp::now());
+                *process.last_tls_failure.lock() = printable(cause.as_bytes(), 200);
             }
             Incident::Evicted => process.connections_evicted.add(),
         }

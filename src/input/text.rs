@@ -147,31 +147,44 @@ pub fn shown_url(url: &str) -> String {
     printable(shown.collect::<Vec<_>>().join("/").as_bytes(), 200)
 }
 
-/// Text from another program, without the `known` secrets or anything that may be a key, a token or
-/// a signature.
-pub fn without_secrets<'a>(text: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let text = known
+pub fn without_known<'a>(text: &str, secrets: impl Iterator<Item = &'a str>) -> String {
+    secrets
         .filter(|secret| !secret.is_empty())
         .fold(text.to_owned(), |text, secret| {
             text.replace(secret, "(hidden)")
-        });
+        })
+}
+
+/// Text from another program, without the `known` secrets or anything that may be a key, a token or
+/// a signature.
+pub fn without_secrets<'a>(text: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let text = without_known(text, known);
+    // Base64url is looked for first, since `-` and `_` would cut it into harmless lengths. Names
+    // have those too, but few digits or capitals.
+    let text = hide_runs(&text, b"-_", |run| {
+        let capitals = run.iter().filter(|byte| byte.is_ascii_uppercase()).count();
+        let has_both_cases = capitals > 0 && run.iter().any(u8::is_ascii_lowercase);
+        has_both_cases && (run.iter().any(u8::is_ascii_digit) || capitals * 6 >= run.len())
+    });
     // Base64 may have been escaped for JSON or a URL.
-    let is_encoding = |byte: &u8| byte.is_ascii_alphanumeric() || b"+/=%\\".contains(byte);
-    let runs = text
-        .as_bytes()
-        .chunk_by(|a, b| is_encoding(a) == is_encoding(b));
-    let hide = |run: &'_ [u8]| {
+    hide_runs(&text, b"+/=%\\", |run| {
         let has = |kind: fn(&u8) -> bool| run.iter().any(kind);
-        let is_mixed =
-            has(u8::is_ascii_digit) || has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase);
-        let is_random = run.len() >= 24 && is_encoding(&run[0]) && is_mixed;
-        if is_random {
+        has(u8::is_ascii_digit) || has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase)
+    })
+}
+
+/// Hides each long run of letters, digits and `marks` that `is_random`.
+fn hide_runs(text: &str, marks: &[u8], is_random: impl Fn(&[u8]) -> bool) -> String {
+    let belongs = |byte: &u8| byte.is_ascii_alphanumeric() || marks.contains(byte);
+    let runs = text.as_bytes().chunk_by(|a, b| belongs(a) == belongs(b));
+    runs.map(|run| {
+        if run.len() >= 24 && belongs(&run[0]) && is_random(run) {
             "(hidden)".into()
         } else {
-            String::from_utf8_lossy(run).into_owned()
+            String::from_utf8_lossy(run)
         }
-    };
-    runs.map(hide).collect()
+    })
+    .collect()
 }
 
 /// A stranger's bytes as one line that cannot steer a terminal, cut to `limit` bytes.
@@ -244,6 +257,21 @@ mod tests {
         let shown = printable("a\x1b[2J\n\u{202e}\"é".as_bytes(), 99);
         assert_eq!(shown, "a\\u{1b}[2J\\n\\u{202e}\"é");
         assert_eq!(printable(b"\xff12345", 3), "\\xff12…");
+    }
+
+    #[test]
+    fn a_signature_in_base64url_is_hidden_and_a_long_name_is_not() {
+        let shown = |text| without_secrets(text, std::iter::empty());
+        assert_eq!(
+            shown("want q3Zx-7TbLm_0aKvW9-sYcD4e_RfG1hJ-uN8oPiXw2Qk."),
+            "want (hidden)."
+        );
+        for name in [
+            "Stripe-Signature-Verification-Error",
+            "no_signature_for_scheme_v1_found",
+        ] {
+            assert_eq!(shown(name), name);
+        }
     }
 
     #[test]

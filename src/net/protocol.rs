@@ -76,7 +76,10 @@ impl<S: Service> Session<S> {
     async fn serve_tls(self: &Arc<Self>, stream: TcpStream, tls: TlsAcceptor) {
         let mut stream = match self.peer.unless_closed(tls.accept(stream)).await {
             Some(Ok(stream)) => stream,
-            Some(Err(error)) => return self.log("a TLS handshake failed", &error),
+            Some(Err(error)) => {
+                self.shared.service.note(Incident::NoTls(error.to_string()));
+                return self.log("a TLS handshake failed", &error);
+            }
             None => return,
         };
         match stream.get_ref().1.alpn_protocol() {

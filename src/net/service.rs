@@ -37,6 +37,8 @@ pub trait Service: Send + Sync + 'static {
 pub enum Incident {
     /// The request from this address could not be read.
     Unreadable(Box<Unreadable>, IpAddr),
+    /// Its TLS handshake failed, for this reason.
+    NoTls(String),
     /// There was no room for it.
     TurnedAway,
     /// It was closed to make room.

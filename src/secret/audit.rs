@@ -20,8 +20,8 @@ choice! {
         Revoke = "revoke",
         Remove = "remove",
         Reveal = "reveal",
-/// Of deliveries, and so with no secret named.
-Resend = "resend",
+        /// Of deliveries, and so with no secret named.
+        Resend = "resend",
     }
 }
 

@@ -2,12 +2,14 @@
 
 use jiff::Timestamp;
 
+use super::RECENT_MINUTES;
 use super::retirement::LONG_ENOUGH;
 use super::{Advice, Gauges, Need, RouteReport, RouteTelemetry, SecretReport, Urgency};
 use crate::input::Span;
 use crate::input::text::{counted, percent};
 use crate::secret::{Secret, State};
 use crate::store::deliveries::HeldState;
+use crate::store::journal::Resend;
 
 const EXPIRES_SOON: Span = Span::seconds(12 * 3600);
 const CERTIFICATE_EXPIRES_SOON: Span = Span::seconds(14 * 86_400);
@@ -61,8 +63,38 @@ impl Gauges {
                  drop them"
             ));
         }
+        let has_app = |name: &str| {
+            snapshot
+                .settings
+                .route(name)
+                .is_ok_and(|route| !route.only_observes())
+        };
+        for Resend { id, route, .. } in self.resends.iter().filter(|it| !has_app(&it.route)) {
+            all.push(format!(
+                "resend {id} waits for `{route}`, which only observes or is not in the config; \
+                 bring the route back, or run `hookvet deliveries cancel {id}`"
+            ));
+        }
         let others = all.into_iter().map(|text| Urgency::Attention.say(text));
-        self.troubles().into_iter().chain(others).collect()
+        self.troubles()
+            .into_iter()
+            .chain(others)
+            .chain(self.note_on_tls())
+            .collect()
+    }
+
+    /// Only a note: nothing tells a sender's failed handshake from a scanner's.
+    fn note_on_tls(&self) -> Option<Advice> {
+        let count = self.process.tls_failures.last(self.now, RECENT_MINUTES);
+        (count > 0).then(|| {
+            Urgency::Info.say(format!(
+                "{} in {RECENT_MINUTES} min, the last with \"{}\": scanners cause these all day, \
+                 but if deliveries are missing, check `tls.cert` and `tls.client_ca`, and that \
+                 the sender calls https",
+                counted(count, "TLS handshake failed", "TLS handshakes failed"),
+                self.process.last_tls_failure.lock()
+            ))
+        })
     }
 }
 

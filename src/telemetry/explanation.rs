@@ -1,45 +1,49 @@
 //! What the operator is told of each trouble: what happened, and the setting that mends it.
 
-use super::Trouble;
+use super::{Occurrence, Trouble};
 use crate::config::{RouteSettings, Settings};
 use crate::input::{Size, Span, Spelling};
 
-impl Trouble {
-    /// `detail` is what is known of this occurrence, and is safe to print.
-    pub fn explain(self, detail: &str, route: &RouteSettings, settings: &Settings) -> String {
+impl Occurrence {
+    pub(super) fn explain(&self, route: &RouteSettings, settings: &Settings) -> String {
+        let detail = &self.detail;
         let (name, spelling, limits) = (&route.name, route.spelling(), &settings.limits);
         let key = |key| spelling.key(key);
         let upstream = key("upstream");
-        match self {
-            Self::UnknownPath => format!(
+        let read_why = match route.keep {
+            Some(_) => "read why in its log or with `hookvet deliveries show`",
+            None => "read why in its log",
+        };
+        match self.trouble {
+            Trouble::UnknownPath => format!(
                 "a request with this sender's headers came to {detail}, which no route has; it \
                  was probably meant for `{name}` at {}, so correct the URL at the sender, or {}",
                 route.address(),
                 key("path")
             ),
-            Self::AmbiguousPath => format!(
+            Trouble::AmbiguousPath => format!(
                 "a request with this sender's headers came to {detail}, whose path or host an app \
                  could read in two ways; it was probably meant for `{name}`, so give the sender \
                  exactly its {}, {}",
                 key("path"),
                 route.address()
             ),
-            Self::UnreadableRequest => format!(
+            Trouble::UnreadableRequest => format!(
                 "a request with this sender's headers could not be read ({detail}); a head may \
                  have 100 headers and 32 KiB, so have the sender or the proxy in front add less"
             ),
-            Self::WrongMethod => format!(
+            Trouble::WrongMethod => format!(
                 "a delivery came as {detail}; add that to {}, or if the sender was redirected, \
                  give it the final URL",
                 key("methods")
             ),
-            Self::AddressNotAllowed => format!(
+            Trouble::AddressNotAllowed => format!(
                 "a delivery came from {detail}; if that is the sender, add it to {}, and if it is \
                  a proxy in front, to {}",
                 key("allow_from"),
                 key("trusted_proxies")
             ),
-            Self::BadHandshake => format!(
+            Trouble::BadHandshake => format!(
                 "the sender's handshake was refused, since {detail}; register the URL again with \
                  the value of {}",
                 if spelling == Spelling::Flags {
@@ -48,107 +52,118 @@ impl Trouble {
                     "`verify_token`"
                 }
             ),
-            Self::BodyTooLarge => format!(
+            Trouble::BodyTooLarge => format!(
                 "a delivery's body was over {}{detail}; raise {}",
                 Size(route.max_body),
                 key("max_body")
             ),
-            Self::BodyTooSlow => format!(
+            Trouble::BodyTooSlow => format!(
                 "a delivery's body took over {} to arrive; check the network in front, or raise {}",
                 Span(limits.body_timeout),
                 spelling.config_key("limits.body_timeout")
             ),
-            Self::BrokenBody => "a delivery's body was cut short or badly framed; check the \
-                                 timeouts and body limits of the proxy in front"
+            Trouble::BrokenBody => "a delivery's body was cut short or badly framed; check the \
+                                    timeouts and body limits of the proxy in front"
                 .into(),
-            Self::NoSecret => {
+            Trouble::NoSecret => {
                 format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")
             }
-            Self::ResignFailed => {
+            Trouble::ResignFailed => {
                 format!("{detail}, so deliveries get 503; check `resign` and its secrets")
             }
-            Self::MaxConnections => format!(
+            Trouble::MaxConnections => format!(
                 "a connection was turned away at the limit; raise the limit on open files and {}",
                 spelling.config_key("limits.max_connections")
             ),
-            Self::MaxBuffered => format!(
+            Trouble::MaxBuffered => format!(
                 "a delivery got 503, since the bodies in memory came to {}; raise {}",
                 Size(limits.max_buffered),
                 spelling.config_key("limits.max_buffered")
             ),
-            Self::MaxConcurrent => format!(
+            Trouble::MaxConcurrent => format!(
                 "a delivery got 503, since the app had as many as it may; raise {}, or have them \
                  wait with {}",
                 key("max_concurrent"),
                 key("hold_undelivered")
             ),
-            Self::InFlight => format!(
+            Trouble::InFlight => format!(
                 "a delivery got 503, since an earlier attempt at its event was still with the \
                  app; have the app answer sooner, or put {} below the sender's own timeout",
                 key("upstream_timeout")
             ),
-            Self::RouteRemoved => format!(
+            Trouble::RouteRemoved => format!(
                 "a delivery got 503, since `{name}` left the config while it arrived; bring the \
                  route back, or delete the endpoint at the sender"
             ),
-            Self::ReplayStore => format!(
+            Trouble::ReplayStore => format!(
                 "a delivery got 503, since the replay store failed: {detail}; check Redis and \
                  `replay.redis`, or set `replay.on_error`"
             ),
-            Self::HoldStore | Self::HoldQuota => {
+            Trouble::HoldStore | Trouble::HoldQuota => {
                 format!("a delivery could not be held, and got 503: {detail}")
             }
-            Self::App3xx => format!(
-                "{detail}, and senders do not follow redirects; put the final URL in {upstream}, \
-                 or exempt the path from the app's login and its redirect to https"
+            Trouble::App3xx => format!(
+                "{detail}, and senders do not follow redirects; {}, or exempt the path from the \
+                 app's login and its redirect to https",
+                if route.path.takes_below() {
+                    format!(
+                        "set {} to exactly the sender's path and put the final URL in {upstream}",
+                        key("path")
+                    )
+                } else {
+                    format!("put the final URL in {upstream}")
+                }
             ),
-            Self::App4xx if route.resign.is_some() => format!(
-                "{detail}; read why in its log, and check the path in {upstream} and that \
-                 `resign` has the app's own secret"
-            ),
-            Self::App4xx => {
-                format!("{detail}; read why in its log, and check the path in {upstream}")
-            }
-            Self::App5xx => {
-                format!("{detail}; check the app at {upstream}, and read why in its log")
-            }
-            Self::AppHasOldSecret => format!(
+            Trouble::App4xx => match self.status {
+                Some(404 | 405) if route.path.takes_below() => format!(
+                    "{detail}; the route passes the sender's path on, so correct the URL at the \
+                     sender, or the path in {upstream}"
+                ),
+                Some(404 | 405) => format!("{detail}; put the app's path in {upstream}"),
+                Some(400 | 401 | 403) if route.resign.is_some() => format!(
+                    "{detail}; {read_why}, and check the path in {upstream} and that `resign` has \
+                     the app's own secret"
+                ),
+                _ => format!("{detail}; {read_why}, and check the path in {upstream}"),
+            },
+            Trouble::App5xx => format!("{detail}; check the app at {upstream}, and {read_why}"),
+            Trouble::AppHasOldSecret => format!(
                 "{detail}, and took deliveries until the sender changed secrets, so it has its \
-                 own copy of the old one; make that the app secret: {}",
+                 own copy of the old one; put that in a file app.secret, and {}",
                 match spelling {
                     Spelling::Config =>
                         r#"set resign = { scheme = "same", secrets = { file = "app.secret" } } on the route"#,
                     Spelling::Flags => "restart with --app-secret-file app.secret",
                 }
             ),
-            Self::AppUnreachable => format!(
+            Trouble::AppUnreachable => format!(
                 "{detail}; start the app, or correct {upstream}, which is {}",
                 route.destination()
             ),
-            Self::AppTimeout => format!(
+            Trouble::AppTimeout => format!(
                 "{detail}; have it answer before it does the work, or raise {}",
                 key("upstream_timeout")
             ),
-            Self::AppBrokenReply => format!(
+            Trouble::AppBrokenReply => format!(
                 "{detail}; look for a crash in its log, and check that {upstream} has the right \
                  port, and http or https"
             ),
-            Self::Rejected => detail.to_owned(),
-            Self::Dead => {
+            Trouble::Rejected => detail.to_owned(),
+            Trouble::Dead => {
                 format!("{detail} dead: look with `hookvet held list {name}`, then release or drop")
             }
-            Self::DuplicateSurge => format!(
+            Trouble::DuplicateSurge => format!(
                 "{detail} verified deliveries were answered 200 as repeats and not forwarded; if \
                  they are separate events, turn {} off or extend the scheme's `distinct_by`, and \
                  otherwise find out why the sender misses its replies, or who replays them",
                 key("dedupe")
             ),
-            Self::Silence => format!(
+            Trouble::Silence => format!(
                 "nothing has verified for {detail}; check that the sender has not disabled the \
                  endpoint and can reach it, or raise {}",
                 key("max_silence")
             ),
-            Self::JournalBehind => format!(
+            Trouble::JournalBehind => format!(
                 "a delivery went on but is not in the journal, since {detail}; give the store a \
                  faster or larger disk, or turn {} off",
                 key("keep")

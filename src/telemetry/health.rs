@@ -3,7 +3,7 @@
 use super::series::RECENT_MINUTES;
 use super::tally::{Recent, Streak};
 use super::trouble::Mending;
-use super::{Advice, Gauges, Process, RouteTelemetry, Trouble, Urgency};
+use super::{Advice, Gauges, Occurrence, Process, RouteTelemetry, Trouble, Urgency};
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::store::deliveries::HeldState;
@@ -90,6 +90,12 @@ impl RouteTelemetry {
                 ))
             }));
         }
+        let is_app_mended = !Trouble::OF_THE_APP
+            .iter()
+            .any(|&trouble| all.iter().any(|it| it.is_about(trouble)));
+        if is_app_mended {
+            all.extend(history.untaken.advice(&self.route.settings, gauges.now));
+        }
         let failures = history.failures.recent(gauges.now);
         all.extend(
             failures
@@ -102,7 +108,7 @@ impl RouteTelemetry {
     fn states(&self, gauges: &Gauges) -> Vec<Advice> {
         let (route, now, mut all) = (&self.route, gauges.now, Vec::new());
         let mut add = |trouble: Trouble, detail: &str| {
-            all.push(trouble.advice(self.explain(trouble, detail)))
+            all.push(trouble.advice(self.explain(&Occurrence::new(trouble, detail))))
         };
         if route.verifier.secrets.current(now).is_none() {
             add(Trouble::NoSecret, "");
@@ -134,6 +140,10 @@ impl RouteTelemetry {
             Mending::Taken => {
                 successes == latest.successes || is_recent && !latest.is_outrun_by(successes)
             }
+            Mending::NewKeysTaken => {
+                let taken_at = self.stats.history.taken_at.get();
+                successes == latest.successes && (is_recent || taken_at < Some(latest.at))
+            }
             Mending::State => {
                 is_recent
                     && match trouble {
@@ -157,11 +167,17 @@ impl RouteTelemetry {
             let count = counted(count, "request", "requests");
             format!("{count} failed as {reason} in {RECENT_MINUTES} min: {remedy}")
         };
-        let latest = recent.latest.as_ref().filter(|latest| {
-            // No setting mends a leak.
-            recent.counted > 0
-                && (latest.grounds == self.grounds || reason == Reason::RevokedSecret)
-        });
+        let unverified = gauges
+            .held(self)
+            .map_or(0, |held| held.depth(HeldState::Unverified).count);
+        // No setting mends a leak, and what is still held shows that a new secret was the wrong
+        // one.
+        let outlasts_changes =
+            reason == Reason::RevokedSecret || reason == Reason::Mismatch && unverified > 0;
+        let stands = |latest: &&Streak| {
+            recent.counted > 0 && (latest.grounds == self.grounds_of(reason) || outlasts_changes)
+        };
+        let latest = recent.latest.as_ref().filter(stands);
         let Some(latest) = latest.filter(|_| reason != Reason::NoSecret) else {
             let remedy = "none had a sender's headers, so a scanner sent them, or something in \
                           front drops headers";

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::series::Moment;
 use super::tally::Tallies;
+use super::untaken::Untaken;
 use super::{Counter, Series, Trouble};
 use crate::input::choice;
 use crate::secret::KeyId;
@@ -38,10 +39,16 @@ pub struct History {
     pub recent_failures: Mutex<VecDeque<FailureRecord>>,
     pub replies: [Series; ReplyClass::ALL.len()],
     pub duplicates: Series,
+    /// All that has verified, also with secrets that have gone since.
+    pub traffic: Series,
+    pub untaken: Untaken,
     /// The successes that show a trouble to be over.
     pub verified: Counter,
     pub taken: Counter,
     pub held: Counter,
+    /// Deliveries that the app has taken from a set of keys that it had not taken any from.
+    pub taken_from_new_keys: Counter,
+    pub taken_at: Moment,
     /// When a delivery last verified, or else when watching began.
     pub heard_at: Moment,
     /// Each set of keys that has signed a delivery that the app took. The newest is last.
@@ -93,10 +100,12 @@ impl History {
     }
 
     /// The app has taken a delivery that these keys signed.
-    pub fn took(&self, signers: &[KeyId]) {
+    pub fn took(&self, signers: &[KeyId], now: Timestamp) {
         self.taken.add();
+        self.taken_at.set(now);
         let mut sets = self.taken_from.lock();
         if !signers.is_empty() && !sets.iter().rev().any(|set| set == signers) {
+            self.taken_from_new_keys.add();
             sets.push(signers.to_vec());
             if sets.len() > MAX_SIGNER_SETS {
                 sets.remove(0);

@@ -16,6 +16,8 @@ use crate::secret::KeyId;
 #[derive(Serialize, Deserialize)]
 struct Saved<H, U> {
     saved_at: Timestamp,
+    /// Nothing arrived after this was saved.
+    is_last: bool,
     history: H,
     usage: Vec<(KeyId, U)>,
 }
@@ -31,6 +33,7 @@ impl RouteTelemetry {
         let mut telemetry = Self::new(route, settings, None, now);
         let Saved {
             saved_at,
+            is_last,
             history,
             mut usage,
         } = match serde_json::from_slice::<Saved<History, Usage>>(saved) {
@@ -58,13 +61,16 @@ impl RouteTelemetry {
             if let Some(place) = usage.iter().position(|(key, _)| *key == secret.key_id()) {
                 let (_, mut known) = usage.remove(place);
                 known.unwatched.add(saved_at, now);
+                if !is_last {
+                    known.doubted_at = Some(now);
+                }
                 *own = Arc::new(known);
             }
         }
         telemetry
     }
 
-    pub fn save(&self, now: Timestamp) -> Option<Vec<u8>> {
+    pub fn save(&self, now: Timestamp, is_last: bool) -> Option<Vec<u8>> {
         let keys = self
             .route
             .verifier
@@ -74,6 +80,7 @@ impl RouteTelemetry {
         let usage = keys.zip(self.usage.iter().map(Arc::as_ref)).collect();
         let saved = serde_json::to_vec(&Saved {
             saved_at: now,
+            is_last,
             history: &self.stats.history,
             usage,
         });

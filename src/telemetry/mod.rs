@@ -18,6 +18,7 @@ mod series;
 mod stats;
 mod tally;
 mod trouble;
+mod untaken;
 mod unwatched;
 mod usage;
 

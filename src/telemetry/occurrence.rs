@@ -85,7 +85,7 @@ impl Occurrence {
 impl RouteTelemetry {
     pub fn met(&self, occurrence: &Occurrence) {
         let trouble = occurrence.trouble;
-        let explanation = self.explain(trouble, &occurrence.detail);
+        let explanation = self.explain(occurrence);
         let grounds = trouble.grounds(&self.route, &self.settings);
         let streak = Streak::new(
             Timestamp::now(),
@@ -131,8 +131,8 @@ impl RouteTelemetry {
         }
     }
 
-    pub(super) fn explain(&self, trouble: Trouble, detail: &str) -> String {
-        trouble.explain(detail, &self.route.settings, &self.settings)
+    pub(super) fn explain(&self, occurrence: &Occurrence) -> String {
+        occurrence.explain(&self.route.settings, &self.settings)
     }
 
     /// The count of what shows this trouble to be over.
@@ -143,6 +143,7 @@ impl RouteTelemetry {
                 history.taken.get() + history.held.get()
             }
             Mending::Taken => history.taken.get(),
+            Mending::NewKeysTaken => history.taken_from_new_keys.get(),
             Mending::Verified | Mending::Time | Mending::State => history.verified.get(),
         }
     }
@@ -157,7 +158,7 @@ impl Process {
             delivery_id,
             ..
         } = occurrence;
-        let explanation = route.explain(*trouble, &occurrence.detail);
+        let explanation = route.explain(occurrence);
         let streak = Streak::new(
             Timestamp::now(),
             explanation.clone(),

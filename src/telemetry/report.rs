@@ -68,8 +68,11 @@ pub struct RouteReport {
     /// Of the outgoing secrets, on a route that re-signs.
     pub resign_fingerprint: Option<String>,
     pub secrets: Vec<SecretReport>,
-    /// These four count the last 15 minutes.
+    /// These five count the last 15 minutes.
     pub verified: u64,
+    /// Requests that looked like the sender's, and were refused or got 503.
+    #[serde(default)]
+    pub turned_away: u64,
     pub failures: BTreeMap<Reason, u64>,
     pub app_failures: u64,
     #[serde(default)]
@@ -136,7 +139,12 @@ impl RouteReport {
         );
         let recent = |series: &super::Series| series.last(now, RECENT_MINUTES);
         let (history, verified) = (&telemetry.stats.history, telemetry.recently_verified(now));
-        let share = |series| (recent(series) as f64 / verified.max(1) as f64).min(1.0);
+        let of_these_secrets: u64 = telemetry
+            .usage
+            .iter()
+            .map(|usage| recent(&usage.credited))
+            .sum();
+        let share = |series| (recent(series) as f64 / of_these_secrets.max(1) as f64).min(1.0);
         let observations = telemetry.observations(gauges.snapshot.settings.quiet_period, now);
         let each_secret = secrets.states(now).zip(&telemetry.usage).enumerate().map(
             |(index, ((secret, state), usage))| {
@@ -177,6 +185,13 @@ impl RouteReport {
                 .map(|set| set.fingerprint(now)),
             secrets: each_secret.collect(),
             verified,
+            turned_away: history
+                .troubles
+                .recent(now)
+                .iter()
+                .filter(|it| it.kind.is_a_refusal())
+                .map(|it| it.counted)
+                .sum(),
             failures: failures.filter(|(_, count)| *count > 0).collect(),
             app_failures: replies(ReplyClass::ServerError) + replies(ReplyClass::NoAnswer),
             app_replies: ReplyClass::ALL

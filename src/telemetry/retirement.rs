@@ -11,6 +11,9 @@ use crate::secret::{Secret, SecretSet};
 /// for its rotation.
 pub(super) const LONG_ENOUGH: Span = Span::seconds(7 * 86_400);
 
+/// How long a secret is watched after a crash, unless the quiet period is shorter.
+const AFTER_A_CRASH: Span = Span::seconds(15 * 60);
+
 choice! {
     /// Whether the sender can do without a secret.
     Need {
@@ -31,6 +34,8 @@ pub struct Observation {
     /// An earlier release has none, since it starts watching anew.
     #[serde(default)]
     pub unwatched: Unwatched,
+    /// The last start after a crash, which may have lost its latest uses.
+    pub doubted_at: Option<Timestamp>,
     pub quiet_period_ms: u64,
     pub first_matched_at: Option<Timestamp>,
     pub last_matched_at: Option<Timestamp>,
@@ -73,7 +78,18 @@ impl Retirement<'_> {
             observed(&other.id).is_some_and(|it| it.last_matched_at >= Some(since))
         };
         let is_replaced = self.successors().any(has_matched);
+        let anew = period.min(AFTER_A_CRASH);
+        let is_doubted = own
+            .doubted_at
+            .is_some_and(|start| own.unwatched.watched(start, own.until) < anew);
         match last_needed {
+            _ if quiet >= period && is_replaced && is_doubted => (
+                Need::Unknown,
+                format!(
+                    "not needed for {quiet}, but a crash may have lost a use, so it is watched \
+                     for {anew} from the restart"
+                ),
+            ),
             _ if quiet >= period && is_replaced && has_unreadable_source => (
                 Need::Unknown,
                 format!("not needed for {quiet}, but a source of secrets cannot be read"),
@@ -169,6 +185,7 @@ mod tests {
                 since: at(0),
                 until: at(now),
                 unwatched: Unwatched::default(),
+                doubted_at: None,
                 quiet_period_ms: 900_000,
                 first_matched_at: None,
                 last_matched_at: own().map(|(_, minute)| at(*minute)).max(),

@@ -7,7 +7,9 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
+use super::Series;
 use super::history::History;
 use super::log::Throttle;
 use super::retirement::{Need, Observation, Retirement};
@@ -42,6 +44,9 @@ pub struct Process {
     pub reloads_succeeded: Counter,
     pub reloads_failed: Counter,
     pub connections_evicted: Counter,
+    pub tls_failures: Series,
+    /// Safe to print.
+    pub last_tls_failure: Mutex<String>,
 }
 
 /// The counters of one route.
@@ -78,7 +83,7 @@ pub struct RouteTelemetry {
     pub route: Arc<Route>,
     pub settings: Arc<Settings>,
     /// What its verdicts depend on. It goes into the store, and into no output.
-    pub(super) grounds: String,
+    grounds: String,
     pub stats: Arc<RouteStats>,
     /// These two are in the order of the route's secrets.
     pub counters: Vec<Arc<SecretCounters>>,
@@ -217,6 +222,7 @@ impl RouteTelemetry {
     /// The secrets at these indexes, newest first, have signed a delivery that arrived `now`.
     pub fn signed_by(&self, matched: &[usize], now: Timestamp) {
         self.stats.history.verified.add();
+        self.stats.history.traffic.add(now);
         self.stats.history.heard_at.set(now);
         matched
             .iter()
@@ -237,10 +243,17 @@ impl RouteTelemetry {
     }
 
     pub fn recently_verified(&self, now: Timestamp) -> u64 {
-        self.usage
-            .iter()
-            .map(|usage| usage.credited.last(now, RECENT_MINUTES))
-            .sum()
+        self.stats.history.traffic.last(now, RECENT_MINUTES)
+    }
+
+    /// What a failure for this reason depends on. Once that differs, the failure says nothing.
+    pub(super) fn grounds_of(&self, reason: Reason) -> String {
+        match reason {
+            Reason::MissingHeader | Reason::MalformedHeader => {
+                hex::encode(self.route.verifier.scheme.identity)
+            }
+            _ => self.grounds.clone(),
+        }
     }
 
     /// Counts, lists and logs one failed verification.
@@ -287,7 +300,7 @@ impl RouteTelemetry {
             let streak = Streak::new(
                 time,
                 record.remedy.clone(),
-                self.grounds.clone(),
+                self.grounds_of(reason),
                 history.verified.get(),
             );
             history.failures.add(reason, streak)
@@ -336,6 +349,7 @@ impl RouteTelemetry {
                 since: usage.observed_since,
                 until: now,
                 unwatched: usage.unwatched.clone(),
+                doubted_at: usage.doubted_at,
                 quiet_period_ms: period.0.as_millis() as u64,
                 first_matched_at: usage.first_matched.get(),
                 last_matched_at: usage.last_matched.get(),

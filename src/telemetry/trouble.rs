@@ -50,6 +50,9 @@ pub enum Mending {
     Verified,
     /// The app takes deliveries again. Until it does, the trouble stands however old it is.
     Taken,
+    /// The app takes a delivery that other keys have signed. That it takes the old ones says
+    /// nothing.
+    NewKeysTaken,
     /// Only time: that other deliveries get through says nothing of one like this.
     Time,
     /// It is a state, and is looked at when a report is made.
@@ -85,6 +88,17 @@ impl Trouble {
         Self::HoldQuota,
     ];
 
+    /// The ways in which the app does not take a delivery.
+    pub const OF_THE_APP: &[Self] = &[
+        Self::App3xx,
+        Self::App4xx,
+        Self::App5xx,
+        Self::AppHasOldSecret,
+        Self::AppUnreachable,
+        Self::AppTimeout,
+        Self::AppBrokenReply,
+    ];
+
     /// Those of the proxy as a whole.
     pub const OF_THE_PROXY: &[Self] = &[
         Self::MaxConnections,
@@ -92,6 +106,10 @@ impl Trouble {
         Self::ReplayStore,
         Self::HoldStore,
     ];
+
+    pub fn is_a_refusal(self) -> bool {
+        Self::OF_A_ROUTE.contains(&self) || Self::OF_NO_ROUTE.contains(&self)
+    }
 
     /// Whether a route with these settings can have it. The metrics have series only for those.
     pub fn can_befall(self, route: &RouteSettings, settings: &Settings) -> bool {
@@ -122,9 +140,8 @@ impl Trouble {
             UnreadableRequest | AddressNotAllowed | BodyTooLarge | BodyTooSlow | MaxConnections
             | MaxBuffered | RouteRemoved | JournalBehind => Mending::Time,
             ResignFailed | MaxConcurrent | InFlight | HoldQuota | App3xx | App4xx | App5xx
-            | AppHasOldSecret | AppUnreachable | AppTimeout | AppBrokenReply | DuplicateSurge => {
-                Mending::Taken
-            }
+            | AppUnreachable | AppTimeout | AppBrokenReply | DuplicateSurge => Mending::Taken,
+            AppHasOldSecret => Mending::NewKeysTaken,
             NoSecret | ReplayStore | HoldStore | Rejected | Dead | Silence => Mending::State,
         }
     }
@@ -150,7 +167,8 @@ impl Trouble {
             | AppBrokenReply => {
                 let app_secrets = route.resign.as_ref().map(digests);
                 format!(
-                    "{} {:?} {app_secrets:?}",
+                    "{} {} {:?} {app_secrets:?}",
+                    own.address(),
                     own.destination(),
                     own.upstream_host
                 )

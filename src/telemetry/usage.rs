@@ -25,6 +25,8 @@ const MAX_SIGNER_SETS: usize = 32;
 pub struct Usage {
     pub observed_since: Timestamp,
     pub unwatched: Unwatched,
+    /// The last start after a crash, which may have lost its latest uses.
+    pub doubted_at: Option<Timestamp>,
     pub first_matched: Moment,
     pub last_matched: Moment,
     /// When it was the only secret that matched.
@@ -46,6 +48,7 @@ impl Usage {
         Self {
             observed_since: now,
             unwatched: Unwatched::default(),
+            doubted_at: None,
             first_matched: Moment::default(),
             last_matched: Moment::default(),
             last_needed: Moment::default(),

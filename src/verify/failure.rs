@@ -19,7 +19,7 @@ choice! {
         AlteredBody = "altered_body",
         WrongUrl = "wrong_url",
         WrongRoute = "wrong_route",
-RemovedSecret = "removed_secret",
+        RemovedSecret = "removed_secret",
         NoSecret = "no_secret",
         Mismatch = "mismatch",
     }

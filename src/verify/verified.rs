@@ -93,6 +93,10 @@ impl Receipt {
         self.is_test
     }
 
+    pub fn target(&self) -> &http::uri::PathAndQuery {
+        &self.delivery.target
+    }
+
     pub fn into_delivery(self) -> Delivery {
         *self.delivery
     }

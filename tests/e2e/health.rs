@@ -169,6 +169,66 @@ fn the_old_secret_is_not_blamed_where_the_app_has_taken_the_new_one() {
 }
 
 #[test]
+fn an_app_that_still_takes_the_old_secret_has_not_learnt_the_new_one() {
+    let proxy = serve(NEW_AND_OLD);
+    for (key, status, trouble) in [
+        ("old", 200, 0),
+        ("new", 400, 1),
+        ("old", 200, 1),
+        ("new", 200, 0),
+    ] {
+        proxy.app.answer(status);
+        proxy.send(&signed(key));
+        assert_eq!(proxy.metric("trouble reason=app_has_old_secret"), trouble);
+    }
+}
+
+#[test]
+fn replacing_a_secret_keeps_the_counts_and_the_advice_that_is_not_about_it() {
+    let site = site(&format!("{ADMIN}\nsecrets.file = 'secret'"));
+    let proxy = site.write("secret", secret("old")).serve();
+    (0..5).for_each(|_| _ = proxy.send(&signed("old")));
+    (0..4).for_each(|_| _ = proxy.send(&github("a", "{}").with("x-github-delivery", "1")));
+    site.replace("secret", secret("new"));
+    proxy.wait_for_metric("reloads_total result=success", 1);
+    proxy
+        .run("status")
+        .exits(1)
+        .says(&["5 verified and 4 failed", "github"]);
+    let traffic = get(&proxy, "/api/v1/routes/r/traffic").json();
+    let counts = traffic["hour"]["removed_secrets"].as_array().unwrap();
+    assert_eq!(counts.iter().flat_map(|it| it.as_u64()).sum::<u64>(), 5);
+}
+
+#[test]
+fn a_sidecars_advice_on_a_redirect_names_the_path_and_works() {
+    let site = Site::with_app(App::start()).env("HOOKVET_SECRET", secret("new"));
+    site.app.behave(|request, to| match request.target() {
+        "/hook/" => answer(200, to),
+        "/hook" => to.write_all(b"HTTP/1.1 308 X\r\nlocation: /hook/\r\ncontent-length: 0\r\n\r\n"),
+        _ => answer(404, to),
+    });
+    let proxy = site.serve_with(&["--upstream", &site.app.url]);
+    assert_eq!(
+        ["/hook", "/hok"].map(|path| proxy.status(&signed("new").to(path))),
+        [308, 404]
+    );
+    proxy.run("status").exits(1).says(&[
+        "308 for /hook, with the location /hook/",
+        "set `--path` to exactly the sender's path and put the final URL in `--upstream`",
+        "404 for /hok; the route passes the sender's path on",
+    ]);
+    let upstream = format!("{}/hook/", site.app.url);
+    let mended = site.serve_with(&["--upstream", &upstream, "--path", "/hook"]);
+    assert_eq!(mended.status(&signed("new")), 200);
+    site.run(&format!(
+        "serve --upstream {upstream} --app-secret-file absent"
+    ))
+    .exits(2)
+    .says(&["--app-secret-file: "]);
+}
+
+#[test]
 fn a_test_that_the_app_does_not_understand_is_no_trouble_and_ends_no_silence() {
     let proxy = serve(&format!("{NEW_AND_OLD}\nmax_silence = '2s'"));
     proxy.wait_for_metric("trouble reason=silence", 1);
@@ -190,9 +250,28 @@ fn adding_the_missing_secret_ends_the_advice_and_credits_what_was_held() {
     .serve();
     proxy.send(&signed("new"));
     proxy.run("status").exits(1).says(&["so add that"]);
+    proxy.wait_for_metric("held_deliveries", 1);
+    proxy.add("wrong");
+    proxy.wait_for_metric("usable_secrets", 2);
+    proxy.run("status").exits(1).says(&["so add that"]);
     proxy.add("new").app.wait_for(1);
     proxy.wait_for_metric("secret_matches_total secret=new", 1);
     assert_lacks(&proxy.run("status").exits(0).all, &["so add that"]);
+}
+
+#[test]
+fn failed_tls_handshakes_are_a_note() {
+    let proxy = tls_site(&format!("{TLS}\n{NEW_AND_OLD}")).0.serve();
+    Connection::to(proxy.public)
+        .write(signed("new").bytes())
+        .unwrap();
+    wait_until("the note", || {
+        proxy
+            .run("status")
+            .exits(0)
+            .all
+            .contains("note: 1 TLS handshake failed")
+    });
 }
 
 #[test]

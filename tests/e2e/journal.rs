@@ -172,7 +172,7 @@ fn a_held_delivery_keeps_its_id_and_its_attempts_when_it_has_been_delivered() {
 fn a_delivery_held_unverified_gets_the_cause_that_is_found_later() {
     let proxy = serve(&keeping("", "hold_unverified = '1s'"));
     proxy.send(&event().body("a").signed(&["new"]).body("a\n"));
-    proxy.wait_for_metric("held_expired_total", 1);
+    proxy.logged("expired without ever verifying");
     assert_eq!(
         column(&recorded(&proxy, 1), "reason"),
         json!(["altered_body"])
@@ -480,7 +480,49 @@ fn on_a_small_disk_the_journal_leaves_room_for_what_must_be_held() {
         proxy.metric("journal_evicted_total") + proxy.metric("journal_skipped_total") > 0
     });
     proxy.app.set_up(false);
-    assert_eq!([noise(), noise()].map(|it| proxy.status(&it)), [202, 202]);
+    // Twice what the journal leaves free.
+    (0..20).for_each(|_| assert_eq!(proxy.status(&noise()), 202));
+}
+
+#[test]
+fn a_delivery_that_could_never_fit_on_the_disk_does_not_empty_the_journal() {
+    let mut site = site(&keeping("", ""));
+    site.ulimit = Some("ulimit -f 8000");
+    let (proxy, mut random) = (site.serve(), fastrand::Rng::with_seed(1));
+    (0..5).for_each(|_| _ = proxy.send(&signed("new")));
+    recorded(&proxy, 5);
+    let large = event().body(Vec::from_iter((0..7_000_000).map(|_| random.u8(..))));
+    assert_eq!(proxy.status(&large.signed(&["new"])), 200);
+    proxy.wait_for_metric("journal_skipped_total", 1);
+    recorded(&proxy, 5);
+}
+
+#[test]
+fn what_was_held_before_keep_was_set_is_recorded_when_it_is_delivered() {
+    let config = keeping("", "hold_undelivered = '1h'");
+    let proxy = serve(&config.replace("keep = '1h'", ""));
+    proxy.app.answer(503);
+    assert_eq!(proxy.status(&signed("new")), 202);
+    let site = proxy.stop().configured(&config);
+    site.app.answer(200);
+    site.serve().wait_for_metric("journal_deliveries", 1);
+}
+
+#[test]
+fn a_password_that_the_app_repeats_is_hidden() {
+    let proxy = serve(&keeping(
+        "",
+        "scheme = 'basic'\nsecrets.value = 'sender:hunter2'",
+    ));
+    proxy
+        .app
+        .behave(|_, to| to.write_all(b"HTTP/1.1 401 X\r\ncontent-length: 11\r\n\r\nbad hunter2"));
+    proxy.send(&request("POST", "/hook").with(
+        "authorization",
+        format!("Basic {}", base64("sender:hunter2")),
+    ));
+    recorded(&proxy, 1);
+    proxy.run("deliveries show 1").says(&["401: bad (hidden)"]);
 }
 
 #[test]

@@ -246,6 +246,59 @@ fn nothing_is_resent_once_its_secret_is_revoked_not_even_after_the_entry_has_gon
 }
 
 #[test]
+fn a_revocation_counts_whatever_the_route_was_called_at_the_time() {
+    let proxy = site(&keeping("", KEYRING)).add("leaked").add("new").serve();
+    deliver(&proxy, "leaked", 1);
+    let site = proxy.stop();
+    let config = site.read("hookvet.toml");
+    site.write("hookvet.toml", config.replace("routes.r", "routes.x"));
+    for verb in ["revoke", "remove"] {
+        site.run(&format!("secret {verb} x leaked")).exits(0);
+    }
+    site.write("hookvet.toml", config)
+        .run("deliveries resend 1")
+        .exits(1)
+        .says(&["has been revoked"]);
+}
+
+#[test]
+fn a_stale_delivery_that_the_app_refuses_stays_out_of_ranges() {
+    let proxy = serve(&keeping("", ""));
+    proxy.app.answer(400);
+    proxy.send(&event().aged(999).signed(&["new"]));
+    recorded(&proxy, 1);
+    proxy
+        .run("deliveries resend 1")
+        .exits(1)
+        .says(&["1 failed"]);
+    proxy
+        .run("deliveries resend r --yes")
+        .exits(1)
+        .says(&["refused for its age"]);
+    assert_eq!(proxy.app.count(), 1);
+}
+
+#[test]
+fn a_resend_whose_route_has_gone_calls_for_attention() {
+    let proxy = serve(&keeping("", ""));
+    deliver(&proxy, "new", 1);
+    let site = proxy.stop();
+    site.run("deliveries resend 1 --no-wait").exits(0);
+    let proxy = site
+        .write(
+            "hookvet.toml",
+            site.read("hookvet.toml").replace("routes.r", "routes.x"),
+        )
+        .serve();
+    proxy
+        .run("status")
+        .exits(1)
+        .says(&["`hookvet deliveries cancel 1`"]);
+    proxy.run("deliveries cancel 1").exits(0);
+    proxy.run("status").exits(0);
+}
+
+#[test]
 fn a_revocation_stops_a_resend_that_is_under_way() {
     let proxy = site(&keeping("", KEYRING)).add("leaked").add("new").serve();
     deliver(&proxy, "leaked", 20);
@@ -265,9 +318,13 @@ fn a_revocation_stops_a_resend_that_is_under_way() {
 }
 
 #[test]
-fn a_resend_keeps_to_half_of_max_concurrent_so_that_live_deliveries_pass() {
-    let proxy = serve(&keeping("", "max_concurrent = 4"));
-    deliver(&proxy, "new", 60);
+fn a_resend_keeps_to_half_of_max_concurrent_and_live_deliveries_pass() {
+    assert_eq!([4, 1].map(most_resent_at_once), [2, 1]);
+}
+
+fn most_resent_at_once(max_concurrent: usize) -> usize {
+    let proxy = serve(&keeping("", &format!("max_concurrent = {max_concurrent}")));
+    deliver(&proxy, "new", 20);
     let counts = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
     let shared = counts.clone();
     proxy.app.behave(move |request, to| {
@@ -283,9 +340,9 @@ fn a_resend_keeps_to_half_of_max_concurrent_so_that_live_deliveries_pass() {
     proxy.run("deliveries resend r --yes --no-wait").exits(0);
     wait_until("the end", || {
         assert_eq!(proxy.status(&signed("new")), 200);
-        resent(&proxy.app).len() == 60
+        resent(&proxy.app).len() == 20
     });
-    assert_eq!(counts[1].load(SeqCst), 2);
+    counts[1].load(SeqCst)
 }
 
 #[test]
@@ -382,6 +439,18 @@ fn a_resend_can_be_cancelled() {
         .exits(0)
         .says(&["9 not sent (cancelled)"]);
     proxy
+        .run("deliveries cancel 1")
+        .exits(0)
+        .says(&["nothing was cancelled"]);
+    assert_eq!(
+        proxy
+            .run("secret log r")
+            .all
+            .matches("resend 1 is cancelled, with 9 of 9 not sent")
+            .count(),
+        1
+    );
+    proxy
         .run("deliveries cancel 2")
         .exits(1)
         .says(&["there is no resend 2"]);
@@ -425,5 +494,59 @@ fn a_test_stays_a_test_and_a_sidecar_needs_only_its_folder() {
     assert_eq!(
         ["hookvet-test", "hookvet-resent"].map(|name| site.app.last().header(name).is_some()),
         [true; 2]
+    );
+}
+
+#[test]
+fn what_the_app_turned_down_is_pointed_out_until_the_advised_resend_brings_it() {
+    let proxy = serve(&keeping("", ""));
+    let retried = event();
+    for (status, event) in [(400, event()), (400, retried.clone()), (308, event())] {
+        proxy.app.answer(status);
+        proxy.send(&event.signed(&["new"]));
+    }
+    assert_lacks(&proxy.run("status").exits(1).all, &["deliveries resend"]);
+    proxy.app.answer(200);
+    assert_eq!(proxy.status(&retried.aged(-1).signed(&["new"])), 200);
+    recorded(&proxy, 4);
+    let advice = proxy
+        .run("status")
+        .exits(0)
+        .says(&["next: the app did not take 2 deliveries"])
+        .all;
+    for command in advice.split("`hookvet ").skip(1) {
+        proxy
+            .run(&format!("{} --yes", command.split('`').next().unwrap()))
+            .exits(0);
+    }
+    assert_eq!(resent(&proxy.app).len(), 3);
+    assert_lacks(&proxy.run("status").exits(0).all, &["did not take"]);
+}
+
+#[test]
+fn a_resend_that_no_proxy_works_off_has_not_succeeded() {
+    let proxy = serve(&keeping("", ""));
+    deliver(&proxy, "new", 1);
+    let site = proxy.stop();
+    site.run("deliveries resend 1")
+        .exits(1)
+        .says(&["No proxy answers"]);
+    site.serve().app.wait_for(2);
+}
+
+#[test]
+fn a_resend_that_finds_the_app_down_does_not_unsay_that_it_took_the_delivery() {
+    let proxy = Site::with_app(App::start_on_socket())
+        .configured(&keeping("", ""))
+        .serve();
+    deliver(&proxy, "new", 1);
+    proxy.app.set_up(false);
+    proxy.run("deliveries resend 1 --no-wait").exits(0);
+    let row = wait_for("the attempt", || {
+        list(&proxy, "").pop().filter(|it| it["attempts"] != 1)
+    });
+    assert_eq!(
+        (&row["app_status"], &row["reason"]),
+        (&json!(200), &json!(null))
     );
 }

@@ -138,3 +138,30 @@ fn evidence_that_cannot_be_read_is_named_and_starts_anew() {
     proxy.logged("starts anew");
     assert_eq!(proxy.status(&signed("new")), 200);
 }
+
+#[test]
+fn a_use_that_a_crash_may_have_lost_keeps_a_secret_from_being_retired() {
+    let site = site(&format!(
+        "{STORE}\n^rotation.quiet_period = '3s'\n{KEYRING}"
+    ));
+    let proxy = site.add("old").add("new").serve();
+    proxy.send(&signed("new"));
+    proxy.wait_for_metric("secret_safe_to_retire secret=old", 1);
+    let proxy = proxy.stop().serve();
+    assert_eq!(proxy.metric("secret_safe_to_retire secret=old"), 1);
+
+    let store = rusqlite::Connection::open(site.path("state.db")).unwrap();
+    let running =
+        r#"SELECT count(*) FROM evidence WHERE instr(state, CAST('"is_last":false' AS BLOB))"#;
+    wait_until("the start to be noted", || {
+        store.query_row(running, [], |row| row.get(0)) == Ok(1)
+    });
+    store.execute_batch("BEGIN IMMEDIATE").unwrap();
+    proxy.send(&signed("old"));
+    proxy.kill();
+    drop(store);
+    site.serve()
+        .run("secret retire r old")
+        .exits(1)
+        .says(&["a crash may have lost a use"]);
+}

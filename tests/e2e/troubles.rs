@@ -319,7 +319,7 @@ fn app_has_old_secret(request: Message) -> Troubled {
         .by(&request, 400);
     troubled.mended(move |proxy| {
         let advice = proxy.run("status").all;
-        let (_, setting) = advice.split_once(": set ").unwrap();
+        let (_, setting) = advice.split_once("in a file app.secret, and set ").unwrap();
         proxy
             .write("app.secret", secret("old"))
             .configure(&config(setting.split(" on the route").next().unwrap()));

@@ -60,7 +60,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         Command::Show { id } => list::show(existing()?, id, &settings, json),
         Command::Resend(resend) => resend.run(existing()?, &settings, source, json).await,
         Command::Resends => resend::list(store.as_ref(), json),
-        Command::Cancel { resend } => resend::cancel(existing()?, resend, json),
+        Command::Cancel { resend } => resend::cancel(existing()?, resend, &settings, json),
     }
 }
 

@@ -84,7 +84,7 @@ impl Args {
         for (route, ids) in &plan.by_route {
             let route = settings.route(route).map_err(Stop::Usage)?;
             settings
-                .trails(route)
+                .trails(&route.name)
                 .record_resend(&actor, selection.describe(ids.len()))
                 .map_err(|error| {
                     Stop::no(format!(
@@ -116,11 +116,10 @@ impl Args {
         } else {
             resends.iter().for_each(|resend| say!("{}", line(resend)));
         }
-        Stop::unless(
-            resends
-                .iter()
-                .all(|resend| resend.failed + resend.not_sent() == 0),
-        )
+        let is_well = |resend: &Resend| {
+            resend.delivered + if no_wait { resend.waiting } else { 0 } == resend.total
+        };
+        Stop::unless(resends.iter().all(is_well))
     }
 }
 
@@ -270,14 +269,33 @@ pub fn list(store: Option<&Database>, json: bool) -> Outcome {
     Ok(())
 }
 
-pub fn cancel(store: &Database, id: i64, json: bool) -> Outcome {
-    while store.transaction(Purpose::Upkeep, |store| store.cancel_resend(id))? > 0 {}
+pub fn cancel(store: &Database, id: i64, settings: &Settings, json: bool) -> Outcome {
+    let mut cancelled = 0;
+    while let count @ 1.. = store.transaction(Purpose::Upkeep, |store| store.cancel_resend(id))? {
+        cancelled += count;
+    }
     let unknown = || {
         Stop::no(format!(
             "there is no resend {id}; `hookvet deliveries resends` lists them"
         ))
     };
     let resend = store.resend(id)?.ok_or_else(unknown)?;
+    if cancelled == 0 {
+        remark!("It had ended, so nothing was cancelled.");
+    } else {
+        let actor = Actor {
+            who: user(),
+            reason: None,
+        };
+        let recorded = settings
+            .trails(&resend.route)
+            .record_resend(&actor, resend.cancellation());
+        recorded.map_err(|error| {
+            Stop::no(format!(
+                "it is cancelled, but the audit trail cannot be written: {error}"
+            ))
+        })?;
+    }
     if json {
         return output::json(&resend);
     }

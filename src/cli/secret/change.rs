@@ -104,7 +104,7 @@ impl Context<'_> {
             let note = |store: &Database| {
                 revoked
                     .iter()
-                    .try_for_each(|&key| store.note_revocation(route, key, Timestamp::now()))
+                    .try_for_each(|&key| store.note_revocation(key, Timestamp::now()))
             };
             store.transaction(Purpose::Upkeep, note)?;
         } else if !store

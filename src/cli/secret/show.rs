@@ -81,7 +81,7 @@ impl Context<'_> {
 
     pub fn log(&self, route: &str, id: Option<&str>) -> Outcome {
         let (settings, own) = self.source.route(route)?;
-        let mut trails = settings.trails(&own);
+        let mut trails = settings.trails(&own.name);
         if self.resign {
             (trails.keyring, trails.store) = (self.supply(route)?.keyring, None);
         }

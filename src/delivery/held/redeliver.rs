@@ -161,11 +161,16 @@ impl Dispatcher {
     /// Says whether the delivery was still waiting. If this cannot be written, the write is what to
     /// repeat, not the delivery.
     async fn record(&self, held: &Held, outcome: Ending) -> bool {
+        let keep = self
+            .route(&held.route)
+            .and_then(|route| route.settings().keep);
         loop {
             let (own, ended) = (held.clone(), outcome.clone());
             if let Ok(was_waiting) = self
                 .store
-                .write(Purpose::Upkeep, move |it| it.record_outcome(&own, &ended))
+                .write(Purpose::Upkeep, move |it| {
+                    it.record_outcome(&own, &ended, keep)
+                })
                 .await
             {
                 if let (Ending::Dead(_, why), true) = (&outcome, was_waiting) {

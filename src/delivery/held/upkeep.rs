@@ -68,18 +68,17 @@ impl Dispatcher {
         let mut noted = Vec::new();
         loop {
             let (routes, now) = (self.proxy.routes.load_full(), Timestamp::now());
-            let keys_of = |route: &Arc<RouteState>| {
-                let keys = route.telemetry.revoked_keys(now);
-                keys.map(|key| (route.settings().name.clone(), key))
-                    .collect::<Vec<_>>()
-            };
-            let revoked: Vec<_> = routes.all.iter().flat_map(keys_of).collect();
+            let revoked: Vec<_> = routes
+                .all
+                .iter()
+                .flat_map(|route| route.telemetry.revoked_keys(now))
+                .collect();
             drop(routes);
             if revoked != noted {
                 let keys = revoked.clone();
                 let note = move |database: &Database| {
                     keys.iter()
-                        .try_for_each(|(route, key)| database.note_revocation(route, *key, now))
+                        .try_for_each(|&key| database.note_revocation(key, now))
                 };
                 if self.store.write(Purpose::Upkeep, note).await.is_ok() {
                     noted = revoked;
@@ -100,6 +99,19 @@ impl Dispatcher {
                 .filter(|held| held.state != HeldState::Unverified)
             {
                 self.log_death(held, "it ran out of time");
+            }
+            let mut unverified: Vec<_> = overdue
+                .iter()
+                .filter(|held| held.state == HeldState::Unverified)
+                .map(|held| &held.route)
+                .collect();
+            unverified.sort_unstable();
+            for same in unverified.chunk_by(|a, b| a == b) {
+                tracing::warn!(
+                    route = same[0],
+                    count = same.len(),
+                    "held deliveries have expired without ever verifying"
+                );
             }
             if overdue.len() < BATCH as usize || self.is_stopping() {
                 return;

@@ -13,7 +13,7 @@ use crate::store::StoreError;
 use crate::store::deliveries::{ToHold, Verdict};
 use crate::store::journal::{Entry, Fate, Outcome};
 use crate::store::ledger::{Marks, Settlement, Source};
-use crate::telemetry::Occurrence;
+use crate::telemetry::{Occurrence, ReplyClass};
 use crate::verify::{Delivery, Label, Verified};
 
 /// A copy of a delivery that may have to be held. The body is shared.
@@ -82,7 +82,17 @@ impl Exchange<'_> {
                             ),
                         }
                     }
-                    _ => (Settlement::NotTaken, forwarded.into()),
+                    _ => {
+                        if source == Source::Live && forwarded.was_tried() {
+                            let untaken = &self.route.telemetry.stats.history.untaken;
+                            untaken.add(
+                                now,
+                                label.delivery_id(settings.scheme()),
+                                ReplyClass::of(forwarded.status()),
+                            );
+                        }
+                        (Settlement::NotTaken, forwarded.into())
+                    }
                 };
                 lease.settle(settlement, now).await;
                 answer

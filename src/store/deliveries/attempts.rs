@@ -6,6 +6,7 @@ use rusqlite::params;
 use super::changes::BATCH;
 use super::record::read_marks;
 use super::{Event, Held, HeldState};
+use crate::input::Span;
 use crate::secret::KeyId;
 use crate::store::Database;
 use crate::store::error::Result;
@@ -113,7 +114,18 @@ impl Database {
     }
 
     /// Says whether the delivery was still waiting. It may have died or been dropped meanwhile.
-    pub fn record_outcome(&self, held: &Held, outcome: &Ending) -> Result<bool> {
+    /// `keep` is its route's, which may have been set since it arrived.
+    pub fn record_outcome(
+        &self,
+        held: &Held,
+        outcome: &Ending,
+        keep: Option<Span>,
+    ) -> Result<bool> {
+        if let Some(keep) = keep {
+            let sql =
+                "UPDATE deliveries SET keep = ? WHERE id = ? AND state != 'kept' AND keep IS NULL";
+            self.execute(sql, [keep.0.as_millis() as i64, held.id])?;
+        }
         match outcome {
             Ending::Delivered(attempt) => {
                 self.add_attempt(held.id, attempt)?;

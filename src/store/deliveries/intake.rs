@@ -68,6 +68,10 @@ impl Intake {
             if !database.fits(&arrival, true, quota)? {
                 return Ok(None);
             }
+            // What was promised to a sender comes before any record.
+            if database.value("SELECT EXISTS (SELECT 1 FROM parcels)")? {
+                database.make_room(arrival.request.bytes)?;
+            }
             let id = database.insert(&arrival, HeldState::Undelivered, Some(&verdict.secret_id))?;
             database.record_verdict(id, &arrival.route, &verdict)?;
             database.schedule(id, &retry)?;

@@ -12,9 +12,10 @@ const MAX_ATTEMPTS: u32 = 20;
 impl Database {
     pub(in crate::store) fn add_attempt(&self, id: i64, attempt: &Attempt) -> Result<()> {
         let sql =
-            "UPDATE deliveries SET attempts = attempts + 1, app_status = coalesce(?, app_status),
-                     reason = iif(outcome = 'rejected', reason, ?)
-                   WHERE id = ? RETURNING attempts";
+            "UPDATE deliveries SET attempts = attempts + 1, app_status = coalesce(?1, app_status),
+                     reason = iif(outcome = 'rejected' OR ?1 IS NULL AND app_status < 300, \
+                     reason, ?2)
+                   WHERE id = ?3 RETURNING attempts";
         let numbers = self.rows(sql, params![attempt.status, attempt.reason, id], |row| {
             row.get::<_, u32>(0)
         })?;

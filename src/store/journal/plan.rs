@@ -49,6 +49,8 @@ pub struct Plan {
     /// Oldest first.
     pub by_route: BTreeMap<String, Vec<i64>>,
     pub left_out: BTreeMap<Obstacle, u64>,
+    /// Of the first and of the last.
+    pub arrivals: Option<(Timestamp, Timestamp)>,
     /// The highest id that there was when it was made.
     pub through: i64,
 }
@@ -56,8 +58,8 @@ pub struct Plan {
 /// All that is known of revocations.
 pub(super) struct Barred<'a> {
     present: &'a Revocations,
-    /// Each route and key, with the time until which what it signed is barred.
-    noted: Vec<(String, KeyId, Timestamp)>,
+    /// Each key, with the time until which what it signed is barred.
+    noted: Vec<(KeyId, Timestamp)>,
 }
 
 impl Database {
@@ -74,11 +76,17 @@ impl Database {
                 found => found,
             };
             match (obstacle, selection) {
-                (None, _) => plan
-                    .by_route
-                    .entry(record.route)
-                    .or_default()
-                    .push(record.id),
+                (None, _) => {
+                    let (first, last) = plan
+                        .arrivals
+                        .unwrap_or((record.arrived_at, record.arrived_at));
+                    plan.arrivals =
+                        Some((first.min(record.arrived_at), last.max(record.arrived_at)));
+                    plan.by_route
+                        .entry(record.route)
+                        .or_default()
+                        .push(record.id);
+                }
                 (Some(obstacle), Selection::Range { .. }) => {
                     *plan.left_out.entry(obstacle).or_default() += 1
                 }
@@ -125,17 +133,17 @@ impl Database {
     }
 
     /// So that what the key has signed stays barred once its entry has been removed.
-    pub fn note_revocation(&self, route: &str, key: KeyId, now: Timestamp) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO revoked_keys VALUES (?, ?, ?)";
-        self.execute(sql, params![route, key.0, now.as_millisecond()])
+    pub fn note_revocation(&self, key: KeyId, now: Timestamp) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO revoked_keys VALUES (?, ?)";
+        self.execute(sql, params![key.0, now.as_millisecond()])
             .map(drop)
     }
 
     pub(super) fn barred<'a>(&self, present: &'a Revocations) -> Result<Barred<'a>> {
-        let read = |row: &rusqlite::Row| Ok((row.get(0)?, KeyId(row.get(1)?), time(row, 2)?));
+        let read = |row: &rusqlite::Row| Ok((KeyId(row.get(0)?), time(row, 1)?));
         Ok(Barred {
             present,
-            noted: self.rows("SELECT route, key, noted_at FROM revoked_keys", [], read)?,
+            noted: self.rows("SELECT key, noted_at FROM revoked_keys", [], read)?,
         })
     }
 
@@ -153,9 +161,8 @@ impl Barred<'_> {
             return Some(Obstacle::NoApp);
         };
         let is_revoked = |key: &KeyId| {
-            let is_noted = |(route, noted, until): &(String, KeyId, Timestamp)| {
-                noted == key && *route == record.route && record.arrived_at <= *until
-            };
+            let is_noted =
+                |(noted, until): &(KeyId, Timestamp)| noted == key && record.arrived_at <= *until;
             present.contains(key) || self.noted.iter().any(is_noted)
         };
         if record.signers.is_empty()
@@ -236,8 +243,8 @@ impl Obstacle {
                 "its secret has been revoked, so it may be a forgery; have the sender send it again"
             }
             Self::UnknownKey => {
-                "no trusted key is known to have signed it; if it is held, `hookvet held \
-                 release` sends it"
+                "no trusted key is known to have signed it; if it is held, `hookvet held release` \
+                 sends it"
             }
             Self::Stale => {
                 "it was refused for its age, so it may be a replay; name it by its id to resend it"
@@ -271,8 +278,8 @@ impl Plan {
                     Spelling::Flags => "an app secret",
                 };
                 format!(
-                    "`{}` sends them with their first timestamps, which an app that checks them \
-                     refuses; {remedy} would sign them anew.",
+                    "`{}` sends them with their first timestamps. If the app checks those, it \
+                     will refuse them; {remedy} would sign them anew.",
                     route.name
                 )
             })

@@ -22,8 +22,6 @@ const MAX_WAITING_FOR_STRANGERS: usize = MAX_WAITING / 4;
 const OVERHEAD: usize = 512;
 /// About what a row of the table takes.
 const ROW: usize = 128;
-/// The most parcels given up for one batch's room on a disk that is nearly full.
-const MAX_EVICTED: usize = 256;
 
 /// The way into the journal for live requests.
 pub struct Recorder {
@@ -122,8 +120,8 @@ impl Recorder {
             .write(Purpose::Record, move |it| it.add_batch(&batch, &limits))
             .await
         {
-            Ok(true) => return Vec::new(),
-            Ok(false) => "the rest of the disk is left for held deliveries".into(),
+            Ok(()) => return Vec::new(),
+            Err(StoreError::OverQuota) => "the rest of the disk is left for held deliveries".into(),
             Err(StoreError::Full) => "the disk is full".into(),
             Err(error) => format!("writing failed ({error})"),
         };
@@ -141,20 +139,15 @@ impl Recorder {
 }
 
 impl Database {
-    /// Says whether there was room.
-    fn add_batch(&self, parcels: &[Parcel], limits: &HoldSettings) -> Result<bool> {
+    /// `OverQuota` if there is no room. That undoes what was given up in the search for some.
+    fn add_batch(&self, parcels: &[Parcel], limits: &HoldSettings) -> Result<()> {
         let size = parcels
             .iter()
             .map(|parcel| parcel.requests.len() + ROW * parcel.rows.len())
             .sum();
-        let mut evicted = 0;
-        while !self.has_room_to_spare(size)? {
-            let is_worth_it =
-                evicted < MAX_EVICTED && parcels.iter().any(|parcel| parcel.is_verified);
-            if !is_worth_it || !self.evict_any()? {
-                return Ok(false);
-            }
-            evicted += 1;
+        let may_evict = parcels.iter().any(|parcel| parcel.is_verified);
+        if !(self.has_room_to_spare(size)? || may_evict && self.make_room(size)?) {
+            return Err(StoreError::OverQuota);
         }
         let now = Timestamp::now();
         parcels
@@ -167,6 +160,6 @@ impl Database {
         for (route, is_verified) in journals {
             self.keep_to_quota(route, is_verified, limits)?;
         }
-        Ok(true)
+        Ok(())
     }
 }

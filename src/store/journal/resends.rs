@@ -222,10 +222,11 @@ impl Database {
         Ok(())
     }
 
-    /// Once the app has answered, a kept delivery counts as forwarded, whatever it was before.
+    /// Once the app has answered, a kept delivery counts as forwarded. One that was rejected does
+    /// only once the app has taken it, since that lets ranges include it.
     fn add_resend_attempt(&self, id: i64, attempt: &Attempt) -> Result<()> {
-        let sql =
-            "UPDATE deliveries SET outcome = ? WHERE id = ? AND state = 'kept' AND ? IS NOT NULL";
+        let sql = "UPDATE deliveries SET outcome = ? WHERE id = ? AND state = 'kept' AND ? < \
+                   iif(outcome = 'rejected', 300, 1000)";
         self.execute(sql, params![Outcome::Forwarded.name(), id, attempt.status])?;
         self.add_attempt(id, attempt)
     }
@@ -245,6 +246,16 @@ impl Resend {
             failed: row.get("failed")?,
             note: row.get("note")?,
         })
+    }
+
+    /// For the audit trail.
+    pub fn cancellation(&self) -> String {
+        format!(
+            "resend {} is cancelled, with {} of {} not sent",
+            self.id,
+            self.not_sent(),
+            self.total
+        )
     }
 
     /// Those of an order that was cancelled, or cut short while it was given.

@@ -13,6 +13,8 @@ use crate::store::error::Result;
 
 /// About the most deliveries that one transaction lets expire.
 const MAX_EXPIRED: i64 = 5000;
+/// The most parcels that one transaction gives up for room on the disk.
+const MAX_EVICTED: usize = 256;
 
 /// What one route has in the journal.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -125,8 +127,21 @@ impl Database {
         })
     }
 
-    /// Gives up the oldest of all, for a disk that is nearly full. Says whether there was any.
-    pub(super) fn evict_any(&self) -> Result<bool> {
+    /// Gives up the oldest of all while the disk is too full for `wanted` more bytes. Says whether
+    /// that has been enough.
+    pub(in crate::store) fn make_room(&self, wanted: usize) -> Result<bool> {
+        for _ in 0..MAX_EVICTED {
+            if self.has_room_to_spare(wanted)? {
+                return Ok(true);
+            } else if !self.evict_any()? {
+                break;
+            }
+        }
+        Ok(false)
+    }
+
+    /// Says whether there was any.
+    fn evict_any(&self) -> Result<bool> {
         let mut candidates = Vec::new();
         for (route, is_verified) in self.occupied_journals()? {
             let oldest = self

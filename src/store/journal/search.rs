@@ -152,6 +152,9 @@ impl Filter {
     /// The error says why nothing could match.
     pub fn check(&self) -> std::result::Result<(), String> {
         match (self.since, self.until) {
+            _ if self.outcome == Some(Outcome::Handshake) => {
+                Err("handshakes are not recorded; choose another outcome".into())
+            }
             (Some(since), Some(until)) if since.0 > until.0 => Err(format!(
                 "`since` ({since}) is after `until` ({until}); swap them"
             )),

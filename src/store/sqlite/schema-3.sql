@@ -138,12 +138,10 @@ CREATE TABLE attempts (
     PRIMARY KEY (delivery, number)
 ) STRICT, WITHOUT ROWID;
 
--- What a key signed until noted_at is not resent, even once the key's entry has been removed.
+-- What a key signed until noted_at is not resent on any route, even once the key's entry has been removed.
 CREATE TABLE revoked_keys (
-    route TEXT NOT NULL,
-    key BLOB NOT NULL,
-    noted_at INTEGER NOT NULL,
-    PRIMARY KEY (route, key)
+    key BLOB PRIMARY KEY,
+    noted_at INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE resends (
