@@ -38,133 +38,161 @@ pub fn textures() -> Markup {
     }
 }
 
-pub fn chart(title: &str, start: &str, traffic: &Traffic) -> Markup {
-    let series = traffic.secrets.iter().enumerate().map(|(index, it)| {
-        (
-            colour(index, traffic.secrets.len()),
-            &*it.id,
-            it.counts.iter().sum(),
-        )
-    });
-    let series = series.filter(|(.., total)| *total > 0).chain([(
-        "failed".into(),
-        "failed",
-        traffic.failures.iter().sum::<u64>(),
-    )]);
-    let unit = if traffic.minutes_each == 1 {
-        "a minute".into()
-    } else {
-        format!("in {} min", traffic.minutes_each)
-    };
-    let (up, down) = peaks(traffic);
-    let (taken, not_taken): (u64, u64) =
-        (traffic.taken.iter().sum(), traffic.not_taken.iter().sum());
-    let series = series.chain([
-        ("taken".into(), "app took", taken),
-        ("not-taken".into(), "app did not", not_taken),
-    ]);
-    html! {
-        figure {
-            figcaption { h3 { (title) } span.muted { @if up + down > 0 { "peak " (number(up.max(down))) " " (unit) } } }
-            @if up + down == 0 { div.blank { "No deliveries yet" } } @else { (bars(traffic, 130.0)) }
-            @if taken + not_taken > 0 { (answers(traffic)) }
-            div.axis { span { (start) } span { "now" } }
-            ul.legend { @for (class, name, total) in series { li { (swatch(&class)) (name) b { (number(total)) } } } }
-        }
+/// What lies above and below one baseline.
+struct Plot<'a> {
+    above: Vec<Line<'a>>,
+    below: Line<'a>,
+    minutes_each: u32,
+}
+
+impl Line<'_> {
+    fn total(&self) -> u64 {
+        self.counts.iter().sum()
     }
 }
 
-fn peaks(traffic: &Traffic) -> (u64, u64) {
-    let stack = |at: usize| traffic.secrets.iter().map(|secret| secret.counts[at]).sum();
-    (
-        (0..traffic.failures.len()).map(stack).max().unwrap_or(0),
-        traffic.failures.iter().copied().max().unwrap_or(0),
-    )
+pub fn chart(title: &str, start: &str, traffic: &Traffic) -> Markup {
+    let (verdicts, answers) = (Plot::verdicts(traffic), Plot::answers(traffic));
+    html! {
+        figure {
+            figcaption { h3 { (title) } }
+            @if verdicts.peak() + answers.peak() == 0 { div.blank { "No deliveries yet" } } @else {
+                (verdicts.titled("Verified, and failed below the line", 110.0))
+                (answers.titled("The app took, and did not below the line", 64.0))
+            }
+            div.axis { span { (start) } span { "now" } }
+            ul.legend {
+                @for line in verdicts.lines().chain(answers.lines()) { li { (swatch(&line.class)) (line.name) b { (number(line.total())) } } }
+            }
+        }
+    }
 }
 
 pub fn bars(traffic: &Traffic, height: f64) -> Markup {
-    let secrets = traffic.secrets.iter().enumerate().rev();
-    let above = secrets.map(|(index, it)| Line {
-        class: colour(index, traffic.secrets.len()),
-        name: &it.id,
-        counts: &it.counts,
-    });
-    let below = Line {
-        class: "failed".into(),
-        name: "failed",
-        counts: &traffic.failures,
-    };
-    let label = "Verified deliveries by secret above the line, failures below";
-    draw(
-        &above.collect::<Vec<_>>(),
-        &below,
-        traffic.minutes_each,
-        height,
-        label,
-    )
+    Plot::verdicts(traffic).draw(height, "Verified, and failed below the line")
 }
 
-fn answers(traffic: &Traffic) -> Markup {
-    let above = Line {
-        class: "taken".into(),
-        name: "app took",
-        counts: &traffic.taken,
-    };
-    let below = Line {
-        class: "not-taken".into(),
-        name: "app did not",
-        counts: &traffic.not_taken,
-    };
-    let label = "Deliveries that the app took above the line, other attempts below";
-    draw(&[above], &below, traffic.minutes_each, 48.0, label)
-}
-
-fn draw(above: &[Line], below: &Line, minutes_each: u32, height: f64, label: &str) -> Markup {
-    let (slots, down) = (
-        below.counts.len(),
-        below.counts.iter().copied().max().unwrap_or(0),
-    );
-    let stack = |slot: usize| above.iter().map(|line| line.counts[slot]).sum::<u64>();
-    let up = (0..slots).map(stack).max().unwrap_or(0);
-    // One scale for both directions, and never so thin that a single delivery vanishes.
-    let size = |count: u64| {
-        if count == 0 {
-            0.0
-        } else {
-            (count as f64 * (height - 8.0) / (up + down) as f64).max(2.0)
+impl<'a> Plot<'a> {
+    fn verdicts(traffic: &'a Traffic) -> Self {
+        let secrets = traffic.secrets.iter().enumerate().rev();
+        let secrets = secrets.map(|(index, it)| Line {
+            class: colour(index, traffic.secrets.len()),
+            name: &it.id,
+            counts: &it.counts,
+        });
+        let removed = Line {
+            class: "removed".into(),
+            name: "removed secrets",
+            counts: &traffic.removed_secrets,
+        };
+        Self {
+            above: [removed]
+                .into_iter()
+                .chain(secrets)
+                .filter(|line| line.total() > 0)
+                .collect(),
+            below: Line {
+                class: "failed".into(),
+                name: "failed",
+                counts: &traffic.failures,
+            },
+            minutes_each: traffic.minutes_each,
         }
-    };
-    let base = height - 2.0 - size(down);
-    let bar = |slot: usize, class: &str, top: f64, count: u64, name: &str| {
-        let percent = |slots_in: f64| format!("{:.2}%", slots_in * 100.0 / slots as f64);
-        let ago = (slots - 1 - slot) as u32 * minutes_each;
+    }
+
+    fn answers(traffic: &'a Traffic) -> Self {
+        Self {
+            above: vec![Line {
+                class: "taken".into(),
+                name: "app took",
+                counts: &traffic.taken,
+            }],
+            below: Line {
+                class: "not-taken".into(),
+                name: "app did not",
+                counts: &traffic.not_taken,
+            },
+            minutes_each: traffic.minutes_each,
+        }
+    }
+
+    fn lines(&self) -> impl Iterator<Item = &Line<'a>> {
+        self.above.iter().rev().chain([&self.below])
+    }
+
+    /// The highest stack above the line, and the deepest bar below it.
+    fn reach(&self) -> (u64, u64) {
+        let stack = |slot: usize| self.above.iter().map(|line| line.counts[slot]).sum();
+        let up = (0..self.below.counts.len()).map(stack).max();
+        (
+            up.unwrap_or(0),
+            self.below.counts.iter().copied().max().unwrap_or(0),
+        )
+    }
+
+    fn peak(&self) -> u64 {
+        let (up, down) = self.reach();
+        up.max(down)
+    }
+
+    /// Each plot has its own scale, so each says its own peak.
+    fn titled(&self, label: &str, height: f64) -> Markup {
         html! {
-            @if count > 0 {
-                rect class=(class) x=(percent(slot as f64 + 0.1)) width=(percent(0.8)) y=(format!("{top:.1}")) height=(format!("{:.1}", size(count))) {
-                    title { (name) ": " (number(count)) ", " (ago) " min ago" }
+            div.axis {
+                span { (label) }
+                span { "peak " (number(self.peak())) @if self.minutes_each == 1 { " a minute" } @else { " in " (self.minutes_each) " min" } }
+            }
+            (self.draw(height, label))
+        }
+    }
+
+    fn draw(&self, height: f64, label: &str) -> Markup {
+        let Self {
+            above,
+            below,
+            minutes_each,
+        } = self;
+        let (slots, (up, down)) = (below.counts.len(), self.reach());
+        // One scale for both directions, and never so thin that a single delivery vanishes.
+        let size = |count: u64| {
+            if count == 0 {
+                0.0
+            } else {
+                (count as f64 * (height - 8.0) / (up + down) as f64).max(2.0)
+            }
+        };
+        let base = height - 2.0 - size(down);
+        let bar = |slot: usize, class: &str, top: f64, count: u64, name: &str| {
+            let percent = |slots_in: f64| format!("{:.2}%", slots_in * 100.0 / slots as f64);
+            let ago = (slots - 1 - slot) as u32 * minutes_each;
+            html! {
+                @if count > 0 {
+                    rect class=(class) x=(percent(slot as f64 + 0.1)) width=(percent(0.8)) y=(format!("{top:.1}")) height=(format!("{:.1}", size(count))) {
+                        title { (name) ": " (number(count)) ", " (ago) " min ago" }
+                    }
                 }
             }
+        };
+        let mut all = Vec::new();
+        for slot in 0..slots {
+            let mut top = base;
+            for line in above {
+                top -= size(line.counts[slot]);
+                all.push(bar(slot, &line.class, top, line.counts[slot], line.name));
+            }
+            all.push(bar(
+                slot,
+                &below.class,
+                base + 2.0,
+                below.counts[slot],
+                below.name,
+            ));
         }
-    };
-    let mut all = Vec::new();
-    for slot in 0..slots {
-        let mut top = base;
-        for line in above {
-            top -= size(line.counts[slot]);
-            all.push(bar(slot, &line.class, top, line.counts[slot], line.name));
-        }
-        all.push(bar(
-            slot,
-            &below.class,
-            base + 2.0,
-            below.counts[slot],
-            below.name,
-        ));
-    }
-    html! {
-        svg.bars width="100%" height=(height) role="img" aria-label=(label) {
-            line x1="0" x2="100%" y1=(base + 1.0) y2=(base + 1.0) {}
-            @for bar in all { (bar) }
+        html! {
+            svg.bars width="100%" height=(height) role="img" aria-label=(label) {
+                line x1="0" x2="100%" y1=(base + 1.0) y2=(base + 1.0) {}
+                @for bar in all { (bar) }
+            }
         }
     }
 }

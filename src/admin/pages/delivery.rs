@@ -30,7 +30,7 @@ impl Page<'_> {
             vec![
                 html! { (when(Some(attempt.at), "")) @if attempt.is_resend { p.muted { "resent" } } },
                 html! { @if let Some(status) = attempt.status { b { (status) } } @else { span.muted { "none" } } },
-                html! { (attempt.millis) " ms" },
+                html! { span.whole { (attempt.millis) " ms" } },
                 html! { code.outside-text { (attempt.reply) } },
             ]
         });

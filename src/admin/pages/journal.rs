@@ -19,9 +19,9 @@ const FIELDS: [(&str, &str, &str); 4] = [
         "Event or delivery id",
         "As the sender has it",
     ),
-    ("since", "Since", "2h, or a time in UTC"),
+    ("since", "Since", "2h, or a UTC time"),
     ("until", "Until", "Now"),
-    ("status", "The app's status", "4xx"),
+    ("status", "The app's status", "Any, or like 4xx"),
 ];
 
 impl Page<'_> {
@@ -110,6 +110,7 @@ impl Page<'_> {
                 p.outside-text { (sentence(&selection.to_string())) }
                 @for note in plan.notes().chain(plan.cautions(&route.telemetry.settings)) { p.callout.wait { (Tone::Wait.icon()) span { (prose(&note)) } } }
                 @if plan.count() > 0 {
+                    @if let Some((first, last)) = plan.arrivals { p { "They arrived from " (format!("{first:.0}")) " to " (format!("{last:.0}")) "." } }
                     p { "The app gets each again, oldest first, with " code { "Hookvet-Resent: \
                         true" } "." }
                     label { "Reason" input name="reason" autocomplete="off" placeholder="Optional, for the audit trail"; }
@@ -141,7 +142,7 @@ pub fn records(records: &[Record]) -> Markup {
     let rows = records.iter().map(|record| {
         let link = format!("/routes/{}/deliveries/{}", record.route, record.id);
         vec![
-            when(Some(record.arrived_at), ""),
+            html! { (when(Some(record.arrived_at), "")) p.muted.whole { (format!("{:.0}", record.arrived_at)) } },
             html! { a.link href=(link) data-key=(link) { code.outside { @if let Some(id) = &record.delivery_id { (id) } @else { "#" (record.id) } } } },
             html! { (outcome_badge(record)) @if let Some(reason) = &record.reason { " " code.muted { (reason) } } },
             html! { (record.secret.as_deref().unwrap_or("–")) },

@@ -9,7 +9,7 @@ use crate::delivery::{RouteState, Routes};
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::net::Reply;
-use crate::telemetry::{Advice, RECENT_MINUTES, RouteReport};
+use crate::telemetry::{Advice, RECENT_MINUTES, RouteReport, Urgency};
 
 impl Page<'_> {
     pub async fn overview(&self, routes: &Routes) -> Reply {
@@ -51,6 +51,16 @@ impl Page<'_> {
 }
 
 fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Markup {
+    let urgent = shared
+        .iter()
+        .filter(|advice| advice.reason.is_some())
+        .chain(
+            report
+                .advice
+                .iter()
+                .filter(|advice| advice.urgency == Urgency::Attention),
+        );
+    let others = urgent.count().saturating_sub(1);
     html! { article.card.route {
             div.name {
                 h2 { a href={ "/routes/" (report.name) } data-key=(report.name) { (report.name) } (health(report, shared)) }
@@ -67,6 +77,7 @@ fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Ma
                             route to send a test.",
                         None => "Nothing to do.",
                     }
+                    @if others > 0 { " " b { "And " (others) " more." } }
                 }
             }
         }
@@ -79,6 +90,7 @@ pub fn figures(report: &RouteReport) -> Markup {
         dl.figures {
             div { dt { "Verified" } dd { (number(report.verified)) } }
             div { dt { "Failed" } dd { (number(report.failures.values().sum::<u64>())) } }
+            div { dt { "Turned away" } dd.alarming[report.turned_away > 0] { (number(report.turned_away)) } }
             div { dt { "App took" } dd { (number(taken)) } }
             div { dt { "App did not" } dd.alarming[not_taken > 0] { (number(not_taken)) } }
             div { dt { "Held" } dd { @if let Some(held) = &report.held { (number(held.total())) } @else { span.muted { "off" } } } }

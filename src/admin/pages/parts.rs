@@ -69,14 +69,15 @@ pub fn state_badge(state: State) -> Markup {
 }
 
 pub fn outcome_badge(record: &Record) -> Markup {
+    if record.outcome == Outcome::Forwarded && record.reason.is_some() {
+        return Tone::Bad.badge("forwarded, not taken");
+    }
     let tone = match record.outcome {
         _ if record.held == Some(HeldState::Dead) => Tone::Bad,
-        Outcome::Forwarded if record.reason.is_none() => Tone::Good,
+        Outcome::Forwarded => Tone::Good,
         Outcome::Held | Outcome::Unavailable => Tone::Wait,
         Outcome::Duplicate | Outcome::Observed | Outcome::Handshake => Tone::Off,
-        Outcome::Forwarded | Outcome::Rejected | Outcome::Refused | Outcome::UpstreamError => {
-            Tone::Bad
-        }
+        Outcome::Rejected | Outcome::Refused | Outcome::UpstreamError => Tone::Bad,
     };
     tone.badge(record.outcome.name())
 }

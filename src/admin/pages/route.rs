@@ -97,10 +97,11 @@ fn failures(records: &[FailureRecord]) -> Markup {
                 .iter()
                 .all(|newer| newer.reason != record.reason)
     };
-    let rows = records.iter().enumerate().filter(is_shown).map(|(_, record)| {
+    let rows = records.iter().enumerate().filter(is_shown).map(|(index, record)| {
+        let is_new = records[..index].iter().all(|newer| newer.remedy != record.remedy) || index >= ROWS;
         vec![
             when(Some(record.time), ""),
-            html! { code.reason { (record.reason) } p.remedy { (prose(&sentence(&record.remedy))) } },
+            html! { code.reason { (record.reason) } @if is_new { p.remedy { (prose(&sentence(&record.remedy))) } } },
             html! { @if record.secrets_tried.is_empty() { span.muted { "–" } } @else { (record.secrets_tried.join(", ")) } },
             html! { @if let Some(id) = &record.delivery_id { code.outside { (id) } } p.muted { "from " (record.peer) } },
         ]

@@ -48,7 +48,9 @@ impl Page<'_> {
                     "Re-signed for the app with "
                     @for (secret, state) in outgoing.states(now) { code { (secret.id) } " (" (state) ") " }
                     @if outgoing.is_empty() { "nothing yet " }
-                    "· change these with " code { "hookvet secret rotate " (report.name) " --resign" }
+                    @if route_state.settings().resign.as_ref().is_some_and(|it| it.secrets.keyring.is_some()) {
+                        "· change these with " code { "hookvet secret rotate " (report.name) " --resign" }
+                    } @else if let Some(secret) = outgoing.iter().next() { "· change it in " (secret.origin) }
                 }
             }
         }
