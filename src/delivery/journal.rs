@@ -30,7 +30,7 @@ impl RouteState {
             arrived_at,
             delivery_id: None,
             fate: fate(),
-            request: StoredRequest::new(request),
+            request: StoredRequest::sharing(request),
             attempts: Vec::new(),
         })
     }

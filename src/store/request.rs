@@ -11,7 +11,7 @@ use crate::verify::{Delivery, Via};
 /// Up to this size a body may be part of its connection's buffer, and so is copied.
 const SHARED_WITH_CONNECTION: usize = 64 << 10;
 
-/// A request on its way into the store. It shares no buffer with the connection that it came on.
+/// A request on its way into the store.
 pub struct StoredRequest {
     /// The [`Fields`] but for the body, each after its length.
     head: Vec<u8>,
@@ -34,7 +34,17 @@ struct Fields<'a> {
 }
 
 impl StoredRequest {
+    /// It shares no buffer with the connection that it came on, and so may wait for a while.
     pub fn new(delivery: &Delivery) -> Self {
+        let mut request = Self::sharing(delivery);
+        if !request.is_large() {
+            request.body = Bytes::copy_from_slice(&request.body);
+        }
+        request
+    }
+
+    /// For a request that is packed before its connection is read again.
+    pub fn sharing(delivery: &Delivery) -> Self {
         let Delivery {
             method,
             target,
@@ -56,12 +66,16 @@ impl StoredRequest {
                 head.extend_from_slice(part);
             }
         }
-        let body = if body.len() <= SHARED_WITH_CONNECTION {
-            Bytes::copy_from_slice(body)
-        } else {
-            body.clone()
-        };
-        Self { head, body, bytes }
+        Self {
+            head,
+            body: body.clone(),
+            bytes,
+        }
+    }
+
+    /// Whether its body has a buffer of its own.
+    pub(super) fn is_large(&self) -> bool {
+        self.body.len() > SHARED_WITH_CONNECTION
     }
 
     /// What counts against a quota: everything of a size that the sender chooses.

@@ -353,7 +353,7 @@ fn a_resend_waits_for_the_proxy_and_the_app_and_survives_a_crash() {
     let ids = deliver(&proxy, "new", 40);
     let site = proxy.stop();
     site.run("deliveries resend r --yes")
-        .exits(0)
+        .exits(1)
         .says(&["when it next starts", "40 waiting"]);
     site.run("deliveries resend r --yes")
         .exits(1)

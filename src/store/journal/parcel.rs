@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::{Attempt, Entry, Fate};
-use crate::config::{HoldSettings, Quota};
+use crate::config::Quota;
 use crate::input::Span;
 use crate::store::request::{put, take, take_packed};
 use crate::verify::Delivery;
@@ -15,8 +15,8 @@ use crate::verify::Delivery;
 const MAX_BYTES: usize = 256 << 10;
 /// A parcel leaves the journal whole, so it is at most this small a part of a quota.
 const PARTS_OF_QUOTA: usize = 32;
-/// Up to this many keep their order, and beyond it each route's are put together.
-const FEW: usize = 256;
+/// In deliveries.
+const BUSY: usize = 16;
 /// The most that LZ4 can shrink anything by.
 const MAX_RATIO: usize = 256;
 
@@ -26,68 +26,43 @@ pub(super) struct Parcel {
     pub is_verified: bool,
     pub keep: Span,
     pub rows: Vec<Row>,
+    /// Each fate, with how many rows in turn have it.
+    pub fates: Vec<(Fate, usize)>,
     pub bytes: usize,
     pub requests: Vec<u8>,
 }
 
-/// What the table of deliveries gets of one of them.
+/// What the table of deliveries gets of one of them, beside its fate.
 pub(super) struct Row {
     pub arrived_at: Timestamp,
     pub delivery_id: Option<String>,
     pub bytes: usize,
-    pub fate: Fate,
 }
 
-impl Parcel {
-    pub fn pack_all(mut entries: Vec<Entry>, limits: &HoldSettings) -> Vec<Self> {
-        if entries.len() > FEW {
-            entries.sort_by(|a, b| {
-                (&a.route, a.fate.is_verified()).cmp(&(&b.route, b.fate.is_verified()))
-            });
-        }
-        let (mut entries, mut parcels) = (entries.into_iter().peekable(), Vec::new());
-        let mut plain = Vec::new();
-        while let Some(first) = entries.next() {
-            let quota = if first.fate.is_verified() {
-                limits.kept
-            } else {
-                limits.unverified
-            };
-            let mut parcel = Self::starting_with(first, &mut plain);
-            while let Some(next) = entries.next_if(|next| parcel.has_room_for(next, quota)) {
-                parcel.add(next, &mut plain);
-            }
-            parcels.push(parcel.sealed(&mut plain));
-        }
-        parcels
-    }
+/// A parcel whose requests have yet to be compressed.
+pub(super) struct Draft(Parcel);
 
-    pub fn pack(entry: Entry) -> Self {
-        let mut plain = Vec::new();
-        Self::starting_with(entry, &mut plain).sealed(&mut plain)
-    }
-
-    fn starting_with(entry: Entry, plain: &mut Vec<u8>) -> Self {
-        let mut parcel = Self {
+impl Draft {
+    pub fn new(entry: Entry) -> Self {
+        let mut draft = Self(Parcel {
             route: entry.route.clone(),
             is_verified: entry.fate.is_verified(),
             keep: entry.keep,
             rows: Vec::new(),
+            fates: Vec::new(),
             bytes: 0,
             requests: Vec::new(),
-        };
-        parcel.add(entry, plain);
-        parcel
+        });
+        draft.add(entry);
+        draft
     }
 
-    fn has_room_for(&self, entry: &Entry, quota: Quota) -> bool {
-        entry.route == self.route
-            && entry.fate.is_verified() == self.is_verified
-            && self.rows.len() < quota.count / PARTS_OF_QUOTA
-            && self.bytes + entry.request.bytes <= MAX_BYTES.min(quota.bytes / PARTS_OF_QUOTA)
+    pub fn has_room_for(&self, entry: &Entry, quota: Quota) -> bool {
+        self.0.rows.len() < quota.count / PARTS_OF_QUOTA
+            && self.0.bytes + entry.request.bytes <= MAX_BYTES.min(quota.bytes / PARTS_OF_QUOTA)
     }
 
-    fn add(&mut self, entry: Entry, plain: &mut Vec<u8>) {
+    pub fn add(&mut self, entry: Entry) {
         let Entry {
             arrived_at,
             delivery_id,
@@ -96,24 +71,33 @@ impl Parcel {
             attempts,
             ..
         } = entry;
-        request.pack(plain);
-        plain.push(attempts.len() as u8);
-        attempts.iter().for_each(|attempt| attempt.pack(plain));
-        self.bytes += request.bytes;
-        self.rows.push(Row {
+        let Self(parcel) = self;
+        // One that has come this far is likely to fill up, and is spared being moved as it grows.
+        if parcel.rows.len() == BUSY {
+            parcel.requests.reserve(MAX_BYTES);
+        }
+        request.pack(&mut parcel.requests);
+        parcel.requests.push(attempts.len() as u8);
+        attempts
+            .iter()
+            .for_each(|attempt| attempt.pack(&mut parcel.requests));
+        parcel.bytes += request.bytes;
+        parcel.rows.push(Row {
             arrived_at,
             delivery_id,
             bytes: request.bytes,
-            fate,
         });
+        match parcel.fates.last_mut() {
+            Some((last, count)) if *last == fate => *count += 1,
+            _ => parcel.fates.push((fate, 1)),
+        }
     }
 
-    fn sealed(self, plain: &mut Vec<u8>) -> Self {
-        let mut requests = lz4_flex::compress_prepend_size(plain);
-        plain.clear();
+    pub fn finish(self) -> Parcel {
+        let mut requests = lz4_flex::compress_prepend_size(&self.0.requests);
         // A resend is not verified again, so damage must not go unnoticed.
         requests.extend(checksum(&requests));
-        Self { requests, ..self }
+        Parcel { requests, ..self.0 }
     }
 }
 

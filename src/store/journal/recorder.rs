@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Entry;
-use super::parcel::Parcel;
+use super::parcel::{Draft, Parcel};
 use crate::allowance::Allowance;
-use crate::config::HoldSettings;
+use crate::config::{HoldSettings, Quota};
 use crate::store::error::Result;
 use crate::store::{Database, Purpose, Store, StoreError};
 
@@ -18,6 +18,8 @@ use crate::store::{Database, Purpose, Store, StoreError};
 const MAX_WAITING: usize = 32 << 20;
 /// A stranger's requests are taken only while fewer than this wait.
 const MAX_WAITING_FOR_STRANGERS: usize = MAX_WAITING / 4;
+/// Up to this many drafts keep the order of all deliveries. Beyond it, each route's are put together.
+const FEW: usize = 32;
 /// What an entry takes beyond its request.
 const OVERHEAD: usize = 512;
 /// About what a row of the table takes.
@@ -33,7 +35,11 @@ pub struct Recorder {
 /// What a [`Recorder`] keeps under its lock.
 #[derive(Default)]
 struct Waiting {
-    entries: Vec<Entry>,
+    drafts: Vec<Draft>,
+    /// Where among those each route's latest is, for verified deliveries and for the others.
+    latest: foldhash::HashMap<(Arc<str>, bool), usize>,
+    /// Copying one of these would hold up the requests on its thread.
+    large: Vec<Entry>,
     bytes: usize,
     /// For each route's unverified requests.
     allowances: HashMap<Arc<str>, Allowance>,
@@ -59,7 +65,7 @@ impl Recorder {
     pub fn record(&self, entry: Entry, limits: &HoldSettings) -> std::result::Result<(), Missed> {
         let (is_verified, size) = (entry.fate.is_verified(), entry.request.bytes);
         let mut waiting = self.waiting.lock();
-        let is_first = waiting.entries.is_empty();
+        let is_first = waiting.bytes == 0;
         let refusal = if is_verified && size > limits.kept.bytes {
             Some("it is larger than hold.max_kept_bytes")
         } else if !is_first && waiting.bytes + size > MAX_WAITING {
@@ -81,7 +87,14 @@ impl Recorder {
             });
         }
         waiting.bytes += size + OVERHEAD;
-        waiting.entries.push(entry);
+        waiting.add(
+            entry,
+            if is_verified {
+                limits.kept
+            } else {
+                limits.unverified
+            },
+        );
         drop(waiting);
         if is_first {
             self.has_work.notify_one();
@@ -96,19 +109,21 @@ impl Recorder {
 
     /// Writes all that waits, and returns what could not be written.
     pub async fn flush(&self, limits: HoldSettings) -> Vec<Missed> {
-        let entries = {
+        let (drafts, large) = {
             let mut waiting = self.waiting.lock();
-            let room = Vec::with_capacity(waiting.entries.len());
-            waiting.bytes = 0;
-            std::mem::replace(&mut waiting.entries, room)
+            if std::mem::take(&mut waiting.bytes) == 0 {
+                return Vec::new();
+            }
+            waiting.latest.clear();
+            (
+                std::mem::take(&mut waiting.drafts),
+                std::mem::take(&mut waiting.large),
+            )
         };
-        if entries.is_empty() {
-            return Vec::new();
-        }
-        let packing =
-            tokio::task::spawn_blocking(move || (Parcel::pack_all(entries, &limits), limits));
-        let (parcels, limits) = match packing.await {
-            Ok((parcels, limits)) => (Arc::new(parcels), limits),
+        let drafts = drafts.into_iter().chain(large.into_iter().map(Draft::new));
+        let packing = tokio::task::spawn_blocking(|| drafts.map(Draft::finish).collect::<Vec<_>>());
+        let parcels = match packing.await {
+            Ok(parcels) => Arc::new(parcels),
             Err(error) => {
                 tracing::error!("a batch of deliveries is not in the journal: {error}");
                 return Vec::new();
@@ -135,6 +150,30 @@ impl Recorder {
             why: why.clone(),
         })
         .collect()
+    }
+}
+
+impl Waiting {
+    /// Packed at once, while the request is still in the processor's cache.
+    fn add(&mut self, entry: Entry, quota: Quota) {
+        if entry.request.is_large() {
+            return self.large.push(entry);
+        }
+        let (key, count) = (
+            (entry.route.clone(), entry.fate.is_verified()),
+            self.drafts.len(),
+        );
+        let latest = self
+            .latest
+            .get(&key)
+            .filter(|&&index| index + 1 == count || count > FEW);
+        match latest.map(|&index| &mut self.drafts[index]) {
+            Some(draft) if draft.has_room_for(&entry, quota) => draft.add(entry),
+            _ => {
+                self.latest.insert(key, count);
+                self.drafts.push(Draft::new(entry));
+            }
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use rusqlite::params;
 
 use super::index::{Kind, Member};
-use super::parcel::{Parcel, Row};
+use super::parcel::{Draft, Parcel, Row};
 use super::{Entry, Fate, Outcome};
 use crate::input::Span;
 use crate::secret::KeyId;
@@ -42,9 +42,10 @@ impl Database {
     }
 
     fn add_parcel_at(&self, first_id: i64, parcel: &Parcel, now: Timestamp) -> Result<()> {
-        let mut next_id = first_id;
-        for run in parcel.rows.chunk_by(|a, b| a.fate == b.fate) {
-            self.add_rows(next_id, &parcel.route, run)?;
+        let (mut next_id, mut rest) = (first_id, &parcel.rows[..]);
+        for (fate, count) in &parcel.fates {
+            let run = rest.split_off(..*count).unwrap_or_default();
+            self.add_rows(next_id, &parcel.route, fate, run)?;
             next_id += run.len() as i64;
         }
         let values = params![
@@ -64,9 +65,7 @@ impl Database {
         .map(drop)
     }
 
-    /// `rows` have one fate.
-    fn add_rows(&self, first_id: i64, route: &str, rows: &[Row]) -> Result<()> {
-        let fate = &rows[0].fate;
+    fn add_rows(&self, first_id: i64, route: &str, fate: &Fate, rows: &[Row]) -> Result<()> {
         let (many, rest) = rows.as_chunks::<AT_ONCE>();
         let statements = many.iter().map(|rows| (&*INSERT_MANY, &rows[..]));
         let mut id = first_id;
@@ -117,7 +116,7 @@ impl Database {
             [id],
         )? > 0;
         if let Some(entry) = entry {
-            self.add_parcel_at(id, &Parcel::pack(entry), Timestamp::now())?;
+            self.add_parcel_at(id, &Draft::new(entry).finish(), Timestamp::now())?;
         }
         Ok(was_held)
     }
