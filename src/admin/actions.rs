@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::Admin;
 use super::error::{Error, Kind};
 use super::params::Params;
+use super::survey::Survey;
 use crate::config::Endpoint;
 use crate::delivery::probe::{self, Probe, Probed};
 use crate::delivery::{RouteState, Routes};
@@ -19,7 +20,7 @@ use crate::secret::{Change, DEFAULT_RETIRE_DELAY, EditError, Incoming, NewSecret
 use crate::store::journal::{Obstacle, Resend, Selection};
 
 use crate::store::{Database, Purpose};
-use crate::telemetry::{Evidence, RouteReport};
+use crate::telemetry::Evidence;
 
 /// What an action has done, as the API's reply has it.
 #[derive(Default, Serialize)]
@@ -96,7 +97,7 @@ impl Order<'_> {
             ["secrets", id, "restore"] => Ok(self.edit(Change::Restore(id.into())).await?),
             ["secrets", id, "revoke"] => Ok(self.edit(Change::Revoke(id.into())).await?),
             ["secrets", id, "remove"] => Ok(self.edit(Change::Remove(id.into())).await?),
-            ["secrets", id, "reveal"] => self.reveal(id),
+            ["secrets", id, "reveal"] => self.reveal(id).await,
             ["held", id, verb @ ("release" | "drop")] => {
                 self.settle_held(id, verb == "release").await
             }
@@ -176,11 +177,8 @@ impl Order<'_> {
             force: params.flag("force")?,
         };
         let change = if rotate {
-            let report = RouteReport::new(
-                &self.route_state.telemetry,
-                &self.admin.proxy.gauges().await,
-            );
-            let superseded = weigh(self.route_state, report, |evidence| evidence.superseded());
+            let survey = self.admin.survey_afresh(self.route_state).await;
+            let superseded = weigh(self.route_state, &survey, |evidence| evidence.superseded());
             Change::Rotate(
                 new,
                 Rotation {
@@ -197,9 +195,9 @@ impl Order<'_> {
                 secret: generate.then(|| incoming.text.expose().to_owned()),
                 ..done
             }),
-            Err(error) if !generate && supply.keyring.is_some() => Err(incoming
-                .rescued_from(error, supply.keyring.as_deref())
-                .into()),
+            Err(error) if !generate && supply.keyring.is_some() => {
+                Err(incoming.rescued_from(error, supply.keyring_file()).into())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -209,11 +207,8 @@ impl Order<'_> {
             self.params.get("after")?.unwrap_or(DEFAULT_RETIRE_DELAY),
             self.params.flag("force")?,
         );
-        let report = RouteReport::new(
-            &self.route_state.telemetry,
-            &self.admin.proxy.gauges().await,
-        );
-        let objections = objections(self.route_state, report, id, after);
+        let survey = self.admin.survey_afresh(self.route_state).await;
+        let objections = objections(self.route_state, &survey, id, after);
         if !objections.is_empty() && !force {
             return Err(
                 Kind::Refused.because(format!("`{id}` was not retired: {}", objections.join("; ")))
@@ -230,7 +225,7 @@ impl Order<'_> {
             .await?)
     }
 
-    fn reveal(&self, id: &str) -> Result<Done, Error> {
+    async fn reveal(&self, id: &str) -> Result<Done, Error> {
         if !self
             .routes
             .snapshot
@@ -249,19 +244,20 @@ impl Order<'_> {
         );
         let secret = secrets.by_id(id).ok_or_else(|| secrets.unknown(id))?;
         // No record, no secret.
-        let keyring = settings.secrets.keyring.as_ref().ok_or_else(|| {
+        let keyring = settings.secrets.keyring.clone().ok_or_else(|| {
             Kind::Refused.because(
                 "this route has no keyring, and so no audit trail to record it in; read the \
                  secret at its source",
             )
         })?;
-        audit::append(
-            keyring,
-            &Event::new(&self.actor(), Action::Reveal, id, Timestamp::now()),
-        )
-        .map_err(|error| {
-            Kind::Failed.because(format!("the audit trail cannot be written: {error}"))
-        })?;
+        let event = Event::new(&self.actor(), Action::Reveal, id, Timestamp::now());
+        let recorded = tokio::task::spawn_blocking(move || audit::append(&keyring, &event)).await;
+        recorded
+            .map_err(std::io::Error::other)
+            .flatten()
+            .map_err(|error| {
+                Kind::Failed.because(format!("the audit trail cannot be written: {error}"))
+            })?;
         tracing::warn!(
             route = settings.name,
             secret = id,
@@ -372,15 +368,15 @@ impl Order<'_> {
     }
 }
 
-/// Why this proxy would not retire a secret.
-pub fn objections(route: &RouteState, report: RouteReport, id: &str, after: Span) -> Vec<String> {
-    weigh(route, report, |evidence| {
+/// Why a secret should not be retired.
+pub fn objections(route: &RouteState, survey: &Survey, id: &str, after: Span) -> Vec<String> {
+    weigh(route, survey, |evidence| {
         evidence.objections_to_retiring(id, after)
     })
 }
 
-fn weigh<T>(route: &RouteState, report: RouteReport, ask: impl FnOnce(Evidence) -> T) -> T {
-    let replicas = &[("this proxy".into(), Ok(report))];
+fn weigh<T>(route: &RouteState, survey: &Survey, ask: impl FnOnce(Evidence) -> T) -> T {
+    let replicas = &survey.replicas(route);
     ask(Evidence {
         secrets: &route.verifier().secrets,
         unreadable: &route.loaded().unreadable,

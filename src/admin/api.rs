@@ -7,25 +7,25 @@ use serde_json::{Value, json};
 use super::Admin;
 use super::error::{Error, Kind};
 use super::params::Params;
+use super::survey::Survey;
 use super::view::{self, Traffic};
 use crate::delivery::{RouteState, Routes};
 use crate::net::{Reply, plain, with_body};
 use crate::store::RequestView;
-use crate::telemetry::{Gauges, RouteReport};
 
 /// Held deliveries listed for each state.
 const PAGE: u32 = 500;
 
 pub async fn overview(admin: &Admin, routes: &Routes) -> Reply {
-    let gauges = admin.proxy.gauges().await;
+    let survey = admin.survey(None).await;
     let routes: Vec<_> = routes
         .all
         .iter()
-        .map(|route_state| route(route_state, &gauges))
+        .map(|route_state| route(route_state, &survey))
         .collect();
     reply(
         StatusCode::OK,
-        &json!({ "advice": gauges.advice(), "routes": routes }),
+        &json!({ "advice": survey.advice(), "routes": routes }),
     )
 }
 
@@ -35,13 +35,14 @@ pub async fn get(
     path: &[&str],
     query: &str,
 ) -> Result<Reply, Error> {
-    let report = async || route(route_state, &admin.proxy.gauges().await);
+    let report = async || route(route_state, &admin.survey(Some(route_state)).await);
     let value = match *path {
         [] => report().await,
         ["secrets"] => json!({ "secrets": report().await["secrets"] }),
         ["failures"] => json!({ "failures": report().await["recent_failures"] }),
         ["traffic"] => {
-            json!({ "hour": Traffic::last_hour(&route_state.telemetry), "day": Traffic::last_day(&route_state.telemetry) })
+            let all = admin.survey(Some(route_state)).await.telemetry(route_state);
+            json!({ "hour": Traffic::last_hour(&all), "day": Traffic::last_day(&all) })
         }
         ["audit"] => json!({ "events": view::audit_trail(route_state).await? }),
         ["held"] => {
@@ -82,8 +83,8 @@ pub async fn deliveries(
     Ok(reply(StatusCode::OK, &json!({ "deliveries": found })))
 }
 
-fn route(route_state: &RouteState, gauges: &Gauges) -> Value {
-    let report = RouteReport::new(&route_state.telemetry, gauges);
+fn route(route_state: &RouteState, survey: &Survey) -> Value {
+    let report = survey.report(route_state);
     let mut value = json!(report);
     value["secrets"] = json!(view::secrets(route_state, &report));
     value

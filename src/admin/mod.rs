@@ -12,6 +12,7 @@ mod params;
 mod quota;
 mod router;
 mod state;
+mod survey;
 mod view;
 
 pub use state::{Admin, Listeners, start};

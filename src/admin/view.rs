@@ -58,43 +58,45 @@ pub struct SecretTraffic {
 }
 
 impl Traffic {
-    pub fn last_hour(telemetry: &RouteTelemetry) -> Self {
-        Self::new(telemetry, 1, 60)
+    /// `all` is the same route at each replica.
+    pub fn last_hour(all: &[Arc<RouteTelemetry>]) -> Self {
+        Self::new(all, 1, 60)
     }
 
-    pub fn last_day(telemetry: &RouteTelemetry) -> Self {
-        Self::new(telemetry, 30, 48)
+    pub fn last_day(all: &[Arc<RouteTelemetry>]) -> Self {
+        Self::new(all, 30, 48)
     }
 
-    fn new(telemetry: &RouteTelemetry, minutes_each: u32, count: usize) -> Self {
-        let (now, history) = (Timestamp::now(), &telemetry.stats.history);
-        let (taken, not_taken) = history.replies.split_at(1);
-        let secrets = telemetry
+    fn new(all: &[Arc<RouteTelemetry>], minutes_each: u32, count: usize) -> Self {
+        let (now, histories) = (Timestamp::now(), all.iter().map(|it| &it.stats.history));
+        let sum = |series: Vec<&Series>| Series::sum(series, now, minutes_each, count);
+        let secrets = all[0]
             .route
             .verifier
             .secrets
             .iter()
-            .zip(&telemetry.usage);
-        let secrets = secrets.map(|(secret, usage)| SecretTraffic {
-            id: secret.id.clone(),
-            counts: usage.credited.buckets(now, minutes_each, count),
-        });
-        let (secrets, mut removed_secrets): (Vec<_>, _) = (
-            secrets.collect(),
-            history.traffic.buckets(now, minutes_each, count),
-        );
-        for secret in &secrets {
-            for (rest, own) in removed_secrets.iter_mut().zip(&secret.counts) {
-                *rest = rest.saturating_sub(*own);
-            }
-        }
+            .enumerate()
+            .map(|(index, secret)| SecretTraffic {
+                id: secret.id.clone(),
+                counts: sum(all.iter().map(|it| &it.usage[index].credited).collect()),
+            });
+        let secrets: Vec<_> = secrets.collect();
+        let verified = sum(histories.clone().map(|it| &it.traffic).collect());
+        let failures: Vec<_> = histories
+            .clone()
+            .map(|it| it.failures.buckets(now, minutes_each, count))
+            .collect();
         Self {
             minutes_each,
+            removed_secrets: (0..count)
+                .map(|at| verified[at].saturating_sub(secrets.iter().map(|it| it.counts[at]).sum()))
+                .collect(),
             secrets,
-            removed_secrets,
-            failures: history.failures.buckets(now, minutes_each, count),
-            taken: Series::sum(taken, now, minutes_each, count),
-            not_taken: Series::sum(not_taken, now, minutes_each, count),
+            failures: (0..count)
+                .map(|at| failures.iter().map(|it| it[at]).sum())
+                .collect(),
+            taken: sum(histories.clone().map(|it| &it.replies[0]).collect()),
+            not_taken: sum(histories.flat_map(|it| &it.replies[1..]).collect()),
         }
     }
 }

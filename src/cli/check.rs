@@ -8,7 +8,7 @@ use super::source::{Flags, Source};
 use crate::config::{Loader, Route, Snapshot};
 use crate::input::text::counted;
 use crate::input::{Place, Problem, Problems};
-use crate::store::{Database, StoreError};
+use crate::store::{Location, StoreError};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -91,13 +91,15 @@ fn check_store(snapshot: &Snapshot) -> Result<Option<Problem>, Problem> {
         return Ok(None);
     };
     let totals_are_off = || -> Result<bool, StoreError> {
-        let Some(database) = Database::open(&hold.path)? else {
+        let Some(database) = Location::of(hold, Some(&snapshot.store))?.open()? else {
             return Ok(false);
         };
         database.check()?;
-        database.totals_are_off()
+        // In PostgreSQL that would read the whole journal, and no salvage by hand upsets them
+        // there.
+        Ok(!hold.is_shared() && database.totals_are_off()?)
     };
-    let place = Place::file(hold.path.to_string_lossy());
+    let place = Place::file(hold.backend.to_string());
     let message = "the hold store's totals are off, so quotas are wrong and deliveries may be \
                    overlooked; restart hookvet, which counts them anew";
     Ok(totals_are_off()

@@ -11,7 +11,7 @@ use super::store::{finish_writing, open, print_request};
 use crate::config::Settings;
 use crate::input::Size;
 use crate::input::text::counted;
-use crate::store::deliveries::{BATCH, Filter, Held, HeldState, HeldView};
+use crate::store::deliveries::{Filter, Held, HeldState, HeldView};
 use crate::store::{Database, Purpose, RequestView, StoreError};
 
 #[derive(clap::Args)]
@@ -65,11 +65,10 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
     warn(&problems);
     let no_store = r#"nothing is held without a store; add [hold] or [store] with path = "state/hookvet.db", or for a sidecar --state-dir"#;
     let store = open(
-        &settings
+        settings
             .hold
             .as_ref()
-            .ok_or_else(|| Stop::usage(no_store))?
-            .path,
+            .ok_or_else(|| Stop::usage(no_store))?,
     )?;
     let store = || {
         store
@@ -257,7 +256,7 @@ impl Selection {
         };
         while filter.route.is_some() {
             let ids: Vec<_> = store
-                .list(&filter, BATCH)?
+                .list(&filter, store.batch_size())?
                 .iter()
                 .map(|held| held.id)
                 .collect();
@@ -265,7 +264,11 @@ impl Selection {
             match change_all(&ids) {
                 // The proxy has delivered one of them meanwhile.
                 Err(StoreError::Refused(_))
-                    if store.list(&filter, BATCH)?.iter().map(|it| it.id).ne(ids) => {}
+                    if store
+                        .list(&filter, store.batch_size())?
+                        .iter()
+                        .map(|it| it.id)
+                        .ne(ids) => {}
                 result => filter.after = result.map(|()| last)?,
             }
         }

@@ -2,14 +2,17 @@
 
 use super::output::{Outcome, Stop};
 use super::source::Source;
-use crate::config::{Endpoint, WebUrl};
+use crate::config::{Endpoint, HoldSettings, WebUrl};
 use crate::input::Scalar;
 use crate::net::Client;
-use crate::telemetry::{Report, RouteReport};
+use crate::store::Location;
+use crate::telemetry::{Fleet, Report, RouteReport};
+use std::time::Duration;
 
 #[derive(clap::Args, Default)]
 pub struct Replicas {
-    /// A proxy's metrics listener; repeat it for each replica [default: the one in the config]
+    /// A proxy's metrics listener; repeat it for each replica [default: the one in the config, or
+    /// all that share `store.postgres`]
     #[arg(long, value_name = "URL", value_parser = endpoint)]
     from: Vec<Endpoint>,
 }
@@ -32,8 +35,42 @@ impl Replicas {
         })
     }
 
-    /// Each replica's address, with its report or why there is none.
+    /// `None` unless the store is shared and no replica is named.
+    pub fn fleet(&self, source: &Source) -> Outcome<Option<Fleet>> {
+        let Some(store) = self.shared_store(source)? else {
+            return Ok(None);
+        };
+        let members = Location::of(&store, None).and_then(|location| {
+            location
+                .open()?
+                .map_or(Ok(Vec::new()), |it| it.members(Duration::ZERO))
+        });
+        match members {
+            Ok(members) if members.is_empty() => Err(Stop::no(
+                "no replica is running on this store; start one, or check `store.postgres`",
+            )),
+            Ok(members) => Ok(Some(Fleet::new(members))),
+            Err(error) => Err(Stop::no(format!(
+                "the replicas cannot be found: {error}. With --from, they are asked directly"
+            ))),
+        }
+    }
+
+    fn shared_store(&self, source: &Source) -> Outcome<Option<HoldSettings>> {
+        if self.from.is_empty() {
+            source.shared_store()
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Each replica's address or name, with its report or why there is none.
     pub async fn reports(&self, source: &Source) -> Outcome<Vec<(String, Result<Report, String>)>> {
+        match self.fleet(source) {
+            Ok(Some(fleet)) => return Ok(fleet.reports()),
+            Err(Stop::No(why)) => return Ok(vec![(String::new(), Err(why))]),
+            other => drop(other?),
+        }
         let ask = |endpoint: Endpoint| {
             (
                 endpoint.to_string(),
@@ -57,20 +94,10 @@ impl Replicas {
         source: &Source,
         route: &str,
     ) -> Outcome<Vec<(String, Result<RouteReport, String>)>> {
-        let of_route = |(name, report): (String, Result<Report, String>)| {
-            let found = report.and_then(|report| {
-                report
-                    .route(route)
-                    .cloned()
-                    .ok_or(format!("{name} has no route `{route}`"))
-            });
-            (name, found)
-        };
-        Ok(self
-            .reports(source)
-            .await?
-            .into_iter()
-            .map(of_route)
+        let all = self.reports(source).await?;
+        Ok(all
+            .iter()
+            .map(|(name, report)| RouteReport::among(name, report.as_ref(), route))
             .collect())
     }
 

@@ -4,21 +4,28 @@ use std::path::Path;
 
 use super::output::{self, Outcome, Stop, say};
 use super::source::Source;
-use super::store::finish_writing;
-use crate::config::{HoldSettings, Loader};
+use super::store::{finish_writing, locate};
+use crate::config::Loader;
 use crate::input::text::counted;
 use crate::store::{Database, Purpose, StoreError};
 
 pub fn run(file: &Path, store: &Database, source: &Source, json: bool) -> Outcome {
     let (_, snapshot) = Loader::start(source.implied()?)?;
-    let is_the_store =
-        |hold: &HoldSettings| hold.path.canonicalize().ok() == file.canonicalize().ok();
-    if snapshot.settings.hold.as_ref().is_some_and(is_the_store) {
+    let hold = snapshot
+        .settings
+        .hold
+        .as_ref()
+        .ok_or_else(|| Stop::usage("there is no store"))?;
+    if hold
+        .backend
+        .path()
+        .is_some_and(|path| path.canonicalize().ok() == file.canonicalize().ok())
+    {
         return Err(Stop::usage(
             "that is the store in use; stop hookvet, move it away with its -wal, and start again",
         ));
     }
-    let damaged = match Database::open_damaged(file) {
+    let damaged = match locate(hold)?.open_damaged(file) {
         Err(StoreError::Damaged) => {
             let remedy = "restore a backup, and have the sender resend the rest";
             return Err(Stop::no(format!(
@@ -42,7 +49,7 @@ pub fn run(file: &Path, store: &Database, source: &Source, json: bool) -> Outcom
         })?;
         count += 1;
         suspect += usize::from(state != salvaged.held.state);
-        Ok::<_, StoreError>(())
+        Ok(())
     })?;
     finish_writing(store);
     if json {

@@ -10,10 +10,13 @@ use super::arguments::scalar;
 use super::output::{Outcome, Stop, remark};
 use super::sidecar_flags::SidecarFlags;
 use super::state_dir::Started;
-use crate::config::{Input, Listen, LogFormat, Overrides, RouteSettings, Settings, Sidecar};
+use crate::config::{
+    HoldSettings, Input, Listen, LogFormat, Overrides, RouteSettings, Settings, Sidecar,
+};
 use crate::input::{Problems, Span};
 use crate::scheme::Catalog;
-use crate::secret::SecretSet;
+use crate::secret::{SecretSet, vault};
+use crate::store::StoreVault;
 
 const DEFAULT_CONFIG: &str = "hookvet.toml";
 
@@ -46,7 +49,14 @@ pub struct Source {
 }
 
 impl Source {
+    /// From now on, keyrings in the store are those of the store that it names.
     pub fn input(&self, flags: &Flags) -> Outcome<Input> {
+        let input = self.choose_input(flags)?;
+        vault::install(|| Arc::new(StoreVault::new(input.clone())));
+        Ok(input)
+    }
+
+    fn choose_input(&self, flags: &Flags) -> Outcome<Input> {
         let Flags {
             listen,
             metrics_listen,
@@ -201,6 +211,14 @@ impl Source {
             .optional_settings()?
             .map(|settings| settings.schemes)
             .unwrap_or_default())
+    }
+
+    /// The store, if replicas share it.
+    pub fn shared_store(&self) -> Outcome<Option<HoldSettings>> {
+        let settings = self.optional_settings()?;
+        Ok(settings
+            .and_then(|it| it.hold)
+            .filter(HoldSettings::is_shared))
     }
 
     pub fn metrics_address(&self) -> Outcome<SocketAddr> {

@@ -1,7 +1,5 @@
 //! `hookvet status`
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use serde_json::json;
 
 use super::output::{self, Outcome, Stop, relative, say};
@@ -9,7 +7,7 @@ use super::replicas::Replicas;
 use super::source::Source;
 use crate::input::Span;
 use crate::input::text::{counted, percent};
-use crate::telemetry::{Advice, RECENT_MINUTES, Report, RouteReport, Urgency};
+use crate::telemetry::{Advice, Fleet, RECENT_MINUTES, RouteReport, Urgency, disagreements};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,16 +19,31 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, source: &Source) -> Outcome {
-    let asked = args.replicas.reports(source).await?;
+    let fleet = match args.replicas.fleet(source) {
+        Err(Stop::No(_is_told_below)) => None,
+        fleet => fleet?,
+    };
+    let asked = match &fleet {
+        Some(fleet) => fleet.reports(),
+        None => args.replicas.reports(source).await?,
+    };
     let reports: Vec<_> = asked
         .iter()
         .filter_map(|(name, report)| Some((name.as_str(), report.as_ref().ok()?)))
         .collect();
-    let mut troubles: Vec<_> = asked
+    let (troubles, notes): (Vec<_>, Vec<_>) = fleet
         .iter()
-        .filter_map(|(_, report)| report.as_ref().err().cloned())
-        .collect();
-    troubles.extend(disagreements(&reports));
+        .flat_map(Fleet::advice)
+        .partition(|it| it.urgency == Urgency::Attention);
+    let mut troubles: Vec<_> = troubles.into_iter().map(|advice| advice.text).collect();
+    if fleet.is_none() {
+        troubles.extend(
+            asked
+                .iter()
+                .filter_map(|(_, report)| report.as_ref().err().cloned()),
+        );
+        troubles.extend(disagreements(&reports));
+    }
     let is_fine =
         troubles.is_empty() && !reports.iter().any(|(_, report)| report.needs_attention());
     if args.json {
@@ -51,6 +64,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         report.routes.iter().for_each(print_route);
         say!();
     }
+    print_advice("", &notes);
     troubles
         .iter()
         .for_each(|trouble| say!("attention: {trouble}"));
@@ -63,44 +77,6 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         }
     );
     Stop::unless(is_fine)
-}
-
-fn disagreements(reports: &[(&str, &Report)]) -> Vec<String> {
-    let routes: BTreeSet<_> = reports
-        .iter()
-        .flat_map(|(_, report)| &report.routes)
-        .map(|route| &route.name)
-        .collect();
-    let differences = routes.into_iter().filter_map(|route| {
-        let mut camps = BTreeMap::<_, Vec<_>>::new();
-        for (replica, report) in reports {
-            let keys = report.route(route).map(|it| it.fingerprint.as_str());
-            camps
-                .entry(keys)
-                .or_default()
-                .push((*replica, report.route(route)));
-        }
-        let describe = |camp: &Vec<(&str, Option<&RouteReport>)>| {
-            let replicas: Vec<_> = camp.iter().map(|(replica, _)| *replica).collect();
-            let has = camp[0].1.map_or("no such route".into(), |report| {
-                let ids: Vec<_> = report
-                    .secrets
-                    .iter()
-                    .filter(|it| it.state.is_usable())
-                    .map(|it| it.id.as_str())
-                    .collect();
-                format!("[{}], fingerprint {}", ids.join(", "), report.fingerprint)
-            });
-            format!("{has} at {}", replicas.join(" and "))
-        };
-        (camps.len() > 1).then(|| {
-            format!(
-                "the keyrings of `{route}` differ: {}",
-                camps.values().map(describe).collect::<Vec<_>>().join("; ")
-            )
-        })
-    });
-    differences.collect()
 }
 
 fn print_route(route: &RouteReport) {

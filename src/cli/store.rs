@@ -1,12 +1,24 @@
 //! The hold store, for the commands that open it themselves.
 
-use std::path::Path;
+use std::sync::Arc;
 
 use super::output::{Outcome, Stop, remark, say};
-use crate::store::{Database, RequestView, StoreError};
+use crate::config::HoldSettings;
+use crate::store::{Database, Location, RequestView, StoreError};
 
-pub fn open(path: &Path) -> Outcome<Option<Database>> {
-    Database::open(path).map_err(|error| Stop::usage(format!("{}: {error}", path.display())))
+pub fn locate(store: &HoldSettings) -> Outcome<Arc<Location>> {
+    Location::of(store, None).map_err(|error| unusable(store, &error))
+}
+
+/// `None` if nothing has made it yet.
+pub fn open(store: &HoldSettings) -> Outcome<Option<Database>> {
+    locate(store)?
+        .open()
+        .map_err(|error| unusable(store, &error))
+}
+
+pub fn unusable(store: &HoldSettings, error: &StoreError) -> Stop {
+    Stop::usage(format!("{}: {error}", store.backend))
 }
 
 /// Beside a stopped proxy, this leaves the one file whole. A running one does so when it stops.

@@ -150,7 +150,7 @@ fn from_flags(args: &Args, source: &Source) -> Outcome<Verifier> {
         scheme: scheme.clone(),
         keyring: None,
         specs,
-        overlap_file: None,
+        overlaps: Vec::new(),
         rule: |_| None,
     }
     .read();

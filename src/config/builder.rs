@@ -3,14 +3,16 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::raw::RawKeyring;
 use crate::input::{Field, Place, Problems, Size, Span};
 use crate::scheme::Catalog;
-use crate::secret::{RawSecret, Rule, SecretSpec, Supply};
+use crate::secret::{Home, RawSecret, Rule, SecretSpec, Supply};
 
 /// What building any part of the settings needs.
 pub(super) struct Builder<'a> {
     pub folder: &'a Path,
-    pub overlap_file: Option<PathBuf>,
+    pub overlaps: Vec<Home>,
+    pub has_store_key: bool,
     pub schemes: Catalog,
     pub problems: Problems,
 }
@@ -39,6 +41,19 @@ impl Builder<'_> {
         field.get().map(|path| self.folder.join(path))
     }
 
+    /// `owner` is its name if it is in the store.
+    pub fn keyring(&mut self, field: &Field<RawKeyring>, owner: &str) -> Option<Home> {
+        match field.get()? {
+            RawKeyring::File(path) => Some(Home::File(self.folder.join(path))),
+            RawKeyring::Store if self.has_store_key => Some(Home::Store(owner.to_owned())),
+            RawKeyring::Store => {
+                let message = r#"a keyring in the store is encrypted; make a key with `hookvet secret generate > store.key`, and add key = { file = "store.key" } to [store]"#;
+                self.problems.add(field.place(&Place::default()), message);
+                None
+            }
+        }
+    }
+
     /// Secrets that no sender signs with, read as the built-in `token` whatever the user has
     /// defined.
     pub fn tokens(&mut self, owner: String, raw: &[RawSecret], rule: Rule) -> Option<Supply> {
@@ -48,7 +63,7 @@ impl Builder<'_> {
             scheme: self.schemes.builtin("token")?,
             keyring: None,
             specs,
-            overlap_file: self.overlap_file.clone(),
+            overlaps: self.overlaps.clone(),
             rule,
         })
     }

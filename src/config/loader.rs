@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use super::snapshot::{Built, Memory};
 use super::{Overrides, Settings, Sidecar, Snapshot, sidecar};
 use crate::input::{Disk, Place, Problem, Problems, Unread};
-use crate::secret::History;
+use crate::secret::{History, Home};
 
 /// How long the config file may be gone or empty before that is an alarm: it may be mid-save.
 const GRACE: Duration = Duration::from_secs(2);
@@ -24,6 +24,19 @@ pub enum Input {
 }
 
 impl Input {
+    /// Enough of a sidecar's settings to find what is in its state folder.
+    pub fn of_state_dir(folder: PathBuf) -> Self {
+        let plain = [("mode".into(), vec!["observe".into()])].into();
+        Self::Flags(
+            Sidecar {
+                plain,
+                state_dir: Some(folder),
+                ..Sidecar::default()
+            },
+            Overrides::default(),
+        )
+    }
+
     /// The settings as far as they can be read, without touching any secret.
     pub fn settings(&self) -> Result<(Settings, Problems), Problems> {
         let (settings, problems) = self.parse(
@@ -100,7 +113,7 @@ pub struct Loader {
     /// An edit that has not been taken. Its commands and URLs go on being asked.
     proposed: Option<(Zeroizing<String>, Arc<Settings>, Problems)>,
     memory: Memory,
-    /// What the overlap file has.
+    /// What has been saved of the overlaps.
     saved: History,
     disk: Disk,
     config_gone_since: Option<Instant>,
@@ -114,7 +127,7 @@ impl Loader {
         let text = input.text(&mut disk).map_err(|fault| input.unread(fault))?;
         let (settings, mut problems) = input.parse(&text);
         let settings = Arc::new(settings);
-        let saved = History::read(settings.overlap_file.as_deref()).unwrap_or_else(|problem| {
+        let saved = History::read(&settings.overlaps).unwrap_or_else(|problem| {
             problems.extend([problem]);
             History::default()
         });
@@ -185,16 +198,16 @@ impl Loader {
     /// After a failure, another reload is due soon, and tries again.
     pub fn save_overlaps(&mut self) -> Result<(), Problem> {
         let history = &self.memory.secrets.history;
-        let Some(path) = self
-            .applied
-            .1
-            .overlap_file
-            .as_ref()
-            .filter(|_| *history != self.saved)
-        else {
+        let homes = &self.applied.1.overlaps;
+        let has_moved = homes
+            .iter()
+            .skip(1)
+            .filter_map(Home::file)
+            .any(Path::exists);
+        if *history == self.saved && !has_moved {
             return Ok(());
-        };
-        let written = history.write(path);
+        }
+        let written = history.write(homes);
         if written.is_ok() {
             self.saved = history.clone();
         } else {

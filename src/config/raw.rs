@@ -9,7 +9,8 @@ use super::listen::Listen;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Upstream, UpstreamHost, WebUrl};
 use crate::input::{
-    Count, Named, Network, OneOrMany, Refusal, Setting, Size, Span, Window, choice, section,
+    Count, Named, Network, Node, OneOrMany, Reader, Refusal, Setting, Size, Span, Window, choice,
+    section,
 };
 use crate::scheme::Definition;
 use crate::secret::RawSecret;
@@ -127,6 +128,11 @@ section! {
     RawStore {
         /// The SQLite file.
         path: PathBuf,
+        /// In place of `path`: the URL of a PostgreSQL database, which replicas share.
+        postgres: RawSecret,
+        /// Encrypts stored requests and secrets: at least 32 characters, or several while it
+        /// rotates.
+        key: OneOrMany<RawSecret>,
     }
 }
 
@@ -200,8 +206,8 @@ section! {
         upstream_ca: PathBuf,
         /// How long the app may take. Default: 30s.
         upstream_timeout: Span,
-        /// The file that `hookvet secret` writes.
-        keyring: PathBuf,
+        /// The file that `hookvet secret` writes, or { store = true } for one in the store.
+        keyring: RawKeyring,
         /// Secrets from other sources.
         secrets: OneOrMany<RawSecret>,
         /// How far a timestamp may be from now, or "off". Default: the scheme's.
@@ -247,8 +253,8 @@ section! {
         scheme: String,
         /// The URL that the app checks, for schemes that sign it. Default: the one it can rebuild.
         url: WebUrl,
-        /// The file that `hookvet secret --resign` writes.
-        keyring: PathBuf,
+        /// The file that `hookvet secret --resign` writes, or { store = true }.
+        keyring: RawKeyring,
         /// Secrets from other sources.
         secrets: OneOrMany<RawSecret>,
     }
@@ -284,6 +290,36 @@ choice! {
         Error = "error",
         Warn = "warn",
         Info = "info",
+    }
+}
+
+/// Where a keyring is.
+#[derive(Clone, PartialEq)]
+pub enum RawKeyring {
+    File(PathBuf),
+    Store,
+}
+
+section! {
+    RawStoredKeyring {
+        /// The keyring lives in the store, encrypted with store.key.
+        store: bool,
+    }
+}
+
+impl Setting for RawKeyring {
+    fn read(node: &Node, reader: &mut Reader) -> Option<Self> {
+        if node.get_ref().as_table().is_none() {
+            return PathBuf::read(node, reader).map(Self::File);
+        }
+        match RawStoredKeyring::read(node, reader)?.store.get() {
+            Some(true) => Some(Self::Store),
+            _ => reader.fail(node, "write { store = true }, or the path of a file"),
+        }
+    }
+
+    fn schema() -> serde_json::Value {
+        serde_json::json!({ "anyOf": [PathBuf::schema(), RawStoredKeyring::schema()] })
     }
 }
 

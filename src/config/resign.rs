@@ -67,13 +67,14 @@ impl Builder<'_> {
             self.problems
                 .add(raw.url.place(place), "this scheme signs no URL; remove it");
         }
+        let owner = format!("{route} (resign)");
         Some(ResignSettings {
             secrets: Supply {
-                owner: format!("{route} (resign)"),
+                keyring: self.keyring(&raw.keyring, &owner),
+                owner,
                 scheme,
-                keyring: self.path(&raw.keyring),
                 specs,
-                overlap_file: self.overlap_file.clone(),
+                overlaps: self.overlaps.clone(),
                 rule: can_sign,
             },
             url: raw.url.value.clone(),

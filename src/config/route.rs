@@ -9,7 +9,7 @@ use http::{HeaderValue, Method, StatusCode};
 
 use super::builder::Builder;
 use super::limits::Limits;
-use super::raw::{Mode, RawConfig, RawRoute};
+use super::raw::{Mode, RawConfig, RawKeyring, RawRoute};
 use super::resign::ResignSettings;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Endpoint, Upstream, WebUrl};
@@ -223,9 +223,9 @@ impl Builder<'_> {
             secrets: Supply {
                 owner: name.to_owned(),
                 scheme,
-                keyring: self.path(&raw.keyring),
+                keyring: self.keyring(&raw.keyring, name),
                 specs,
-                overlap_file: self.overlap_file.clone(),
+                overlaps: self.overlaps.clone(),
                 rule: |_| None,
             },
         })
@@ -285,7 +285,8 @@ impl Builder<'_> {
         let shares_keyring = raw
             .resign
             .get()
-            .is_some_and(|it| it.keyring.given() && it.keyring.get() == raw.keyring.get());
+            .and_then(|it| it.keyring.get())
+            .is_some_and(|own| *own != RawKeyring::Store && Some(own) == raw.keyring.get());
         refuse(
             shares_keyring,
             raw.resign.place(here),

@@ -2,7 +2,7 @@
 //! here.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::input::{
 };
 use crate::scheme::Catalog;
 use crate::secret::audit::Trails;
-use crate::secret::{Secret, Supply};
+use crate::secret::{Home, Secret, Supply};
 
 pub const DEFAULT_METRICS_LISTEN: SocketAddr =
     SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
@@ -37,8 +37,8 @@ pub struct Settings {
     pub limits: Limits,
     pub replay: ReplaySettings,
     pub hold: Option<HoldSettings>,
-    /// Beside the store, if there is one.
-    pub overlap_file: Option<PathBuf>,
+    /// See [`Supply::overlaps`].
+    pub overlaps: Vec<Home>,
     /// `None` lets it fit the traffic.
     pub quiet_period: Option<Span>,
     pub max_age: Option<Span>,
@@ -89,9 +89,8 @@ impl Settings {
             .map_or(Vec::new(), |named| named.0.clone());
         let mut builder = Builder {
             folder,
-            overlap_file: raw
-                .store_path()
-                .map(|path| folder.join(path).with_added_extension("overlap")),
+            overlaps: raw.overlaps(folder),
+            has_store_key: raw.has_store_key(),
             schemes: Catalog::new(custom.clone()),
             problems: Problems::default(),
         };
@@ -129,8 +128,27 @@ impl Settings {
                 .route(route)
                 .ok()
                 .and_then(|route| route.secrets.keyring.clone()),
-            store: self.hold.as_ref().map(|hold| hold.path.clone()),
+            store: self.hold.as_ref().map(|hold| {
+                hold.backend
+                    .path()
+                    .cloned()
+                    .map_or_else(|| Home::Store(route.into()), Home::File)
+            }),
         }
+    }
+
+    /// Whether replicas share the store.
+    pub fn is_a_fleets(&self) -> bool {
+        self.hold.as_ref().is_some_and(HoldSettings::is_shared)
+    }
+
+    /// The sender's secrets of each route, and the app's.
+    pub fn supplies(&self) -> impl Iterator<Item = &Supply> {
+        self.routes.iter().flat_map(|route| {
+            [&route.secrets]
+                .into_iter()
+                .chain(route.resign.as_ref().map(|it| &it.secrets))
+        })
     }
 
     /// The settings that differ in `new` and are only read at start.
@@ -141,7 +159,7 @@ impl Settings {
                 .map(|admin| (admin.listen, admin.tls.is_some()))
         };
         let redis = |it: &Self| it.replay.redis.as_ref().map(|(_, redis)| redis.clone());
-        let hold = |it: &Self| it.hold.as_ref().map(|hold| hold.path.clone());
+        let hold = |it: &Self| it.hold.as_ref().map(|hold| hold.backend.path().cloned());
         let changes = [
             ("listen", self.listen != new.listen),
             ("metrics.listen", self.metrics_listen != new.metrics_listen),
@@ -152,7 +170,10 @@ impl Settings {
                 self.tls.is_some() != new.tls.is_some(),
             ),
             ("the replay store", redis(self) != redis(new)),
-            ("store.path or hold.path", hold(self) != hold(new)),
+            (
+                "store.path or hold.path, or whether there is store.postgres,",
+                hold(self) != hold(new),
+            ),
             ("log.format", self.log_format != new.log_format),
             ("log.level", self.log_level != new.log_level),
         ];
@@ -216,7 +237,7 @@ impl Builder<'_> {
             tls: raw.tls.get().and_then(|tls| self.tls(tls)),
             limits,
             replay: self.replay(&raw.replay.or(RawReplay::default())),
-            overlap_file: self.overlap_file.clone(),
+            overlaps: self.overlaps.clone(),
             hold: self.store(raw),
             quiet_period: rotation
                 .quiet_period

@@ -8,9 +8,9 @@ use rustls::ClientConfig;
 use sha2::{Digest, Sha256};
 
 use super::tls::{Certificate, TlsMemory, TlsResolver};
-use super::{RedisAccess, RouteSettings, Settings, replay};
+use super::{RedisAccess, RouteSettings, Settings, StoreAccess, replay};
 use crate::input::{Disk, Problems};
-use crate::secret::{self, History, Resolver, Secret, SecretSet, State, Supply};
+use crate::secret::{self, History, Home, Resolver, Secret, SecretSet, State, Supply, vault};
 use crate::verify::{Delivery, Examined, Mark, Signed, UnsignedId, Verifier};
 
 /// All that a reload swaps at once.
@@ -22,6 +22,9 @@ pub struct Snapshot {
     pub certificate: Option<Certificate>,
     pub admin_certificate: Option<Certificate>,
     pub redis: Option<RedisAccess>,
+    pub store: StoreAccess,
+    /// It has every change to the store's keyrings up to this one. `None` if it names none of them.
+    pub keyring_version: Option<i64>,
     /// What is broken right now, and served as it last was.
     pub alarms: Problems,
     /// Secret files that have been deleted and are still named.
@@ -167,6 +170,13 @@ pub(super) struct Built {
 
 impl Snapshot {
     pub(super) fn build(settings: &Arc<Settings>, disk: &mut Disk, before: &Memory) -> Built {
+        let has_stored = settings
+            .supplies()
+            .any(|supply| matches!(supply.keyring, Some(Home::Store(_))));
+        let keyring_version = vault::get()
+            .ok()
+            .filter(|_| has_stored)
+            .map(|vault| vault.version());
         let mut resolver = Resolver::new(disk, &before.secrets);
         let load = |settings: &Arc<RouteSettings>| {
             let (secrets, unreadable) = resolver.resolve_apart(&settings.secrets);
@@ -186,6 +196,10 @@ impl Snapshot {
         let admin_tokens =
             resolve(settings.admin.as_ref().map(|admin| &admin.token)).unwrap_or_default();
         let redis_url = resolve(settings.replay.redis.as_ref().map(|(url, _)| url));
+        let store = settings
+            .hold
+            .as_ref()
+            .map(|hold| hold.access(|supply| resolver.resolve(supply)));
         let Resolver {
             after: secrets,
             mut errors,
@@ -244,6 +258,8 @@ impl Snapshot {
             certificate,
             admin_certificate,
             redis,
+            store: store.unwrap_or_default(),
+            keyring_version,
             alarms,
             departed,
         };

@@ -68,6 +68,17 @@ impl Loader {
                 ),
             );
         }
+        let settings = &snapshot.settings;
+        if settings.is_a_fleets() && settings.overlaps.is_empty() {
+            let specs = settings.supplies().flat_map(|supply| &supply.specs);
+            for spec in specs.filter(|spec| spec.overlap.is_some()) {
+                warnings.add(
+                    &spec.place,
+                    "without `store.key`, a replica that starts during an `overlap` does not know \
+                     the replaced value; add a key",
+                );
+            }
+        }
         if is_set(APP_SECRET) && snapshot.routes.iter().all(|route| route.resign.is_none()) {
             let message = format!(
                 "{APP_SECRET} does nothing beside a config file; give the route `resign` with \
@@ -99,8 +110,7 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
     );
     let keyring = settings
         .secrets
-        .keyring
-        .as_ref()
+        .keyring_file()
         .and_then(|path| path.metadata().ok());
     let checks = [
         (

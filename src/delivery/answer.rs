@@ -9,6 +9,7 @@ use super::headers::{OUTCOME, SECRET_ID};
 use crate::net::{BodyFault, Fault, NoRoom, Reply, plain, try_again, with_body};
 use crate::store::StoreError;
 use crate::store::journal::Outcome;
+use crate::store::ledger::Unreachable;
 use crate::telemetry::{Occurrence, Trouble};
 
 /// Every way in which a request can end.
@@ -69,7 +70,12 @@ impl From<NotSent> for Answer {
         match why {
             NotSent::Duplicate => Self::Duplicate,
             NotSent::Busy => Self::Unavailable(Shortage::InFlight),
-            NotSent::LedgerUnreachable(cause) => Self::Unavailable(Shortage::ReplayStore(cause.0)),
+            NotSent::LedgerUnreachable(Unreachable::Redis(cause)) => {
+                Self::Unavailable(Shortage::ReplayStore(cause))
+            }
+            NotSent::LedgerUnreachable(Unreachable::Store(error)) => {
+                Self::Unavailable(Shortage::HoldStore(error))
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The background work that keeps the journal and the evidence of use in the store.
+//! The background work that keeps the journal and the evidence of use in the store, and the store
+//! encrypted.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -71,6 +72,15 @@ pub async fn tend_journal(proxy: Arc<Proxy>, store: Arc<Store>) {
     }
 }
 
+/// Brings every record under the current `store.key`. The store reports its failures.
+pub async fn tend_keys(store: Arc<Store>) {
+    loop {
+        let has_more = store.tend_keys().await == Ok(true);
+        // Deliveries get the store between two batches.
+        tokio::time::sleep(if has_more { LINGER } else { UPKEEP }).await;
+    }
+}
+
 /// Saves the evidence of the routes where something has happened until `stop` is set, and then that
 /// of all.
 pub async fn save_evidence(proxy: Arc<Proxy>, store: Arc<Store>, mut stop: watch::Receiver<bool>) {
@@ -102,7 +112,8 @@ pub async fn save_evidence(proxy: Arc<Proxy>, store: Arc<Store>, mut stop: watch
         let size: usize = changed.iter().map(|(_, state)| state.len()).sum();
         pause = Duration::from_secs_f64((size as f64 / SAVED_A_SECOND).max(1.0));
 
-        let save = move |database: &Database| database.save_evidence(&changed, now);
+        let replica = store.replica.unwrap_or(0);
+        let save = move |database: &Database| database.save_evidence(replica, &changed, now);
         if size > 0 && store.write(Purpose::Record, save).await.is_err() {
             saved.clear();
         }

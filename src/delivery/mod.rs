@@ -3,6 +3,7 @@
 mod answer;
 mod attempt;
 mod diagnosis;
+mod fleet;
 mod forward;
 mod handshake;
 mod headers;

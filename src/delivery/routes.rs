@@ -11,7 +11,7 @@ use super::senders::Senders;
 use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
 use crate::net::Pool;
 use crate::store::journal::Revocations;
-use crate::telemetry::RouteTelemetry;
+use crate::telemetry::{Past, RouteTelemetry};
 use crate::verify::Verifier;
 
 /// What a reload swaps.
@@ -37,7 +37,7 @@ impl Routes {
     pub(super) fn new(
         snapshot: Snapshot,
         before: Option<&Self>,
-        saved: &HashMap<String, Vec<u8>>,
+        saved: &HashMap<&str, Vec<Past>>,
     ) -> Self {
         let now = Timestamp::now();
         let mut pools = HashMap::<_, Arc<Pool>>::new();
@@ -55,7 +55,7 @@ impl Routes {
             let before = before.and_then(|routes| routes.named(&settings.name));
             let known = before.map(|it| &*it.telemetry);
             let (route, config) = (route.clone(), snapshot.settings.clone());
-            let telemetry = match saved.get(&settings.name) {
+            let telemetry = match saved.get(settings.name.as_str()) {
                 Some(saved) => RouteTelemetry::restored(route, config, saved, now),
                 None => RouteTelemetry::new(route, config, known, now),
             };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::input::text::printable;
 use crate::net::RequestBody;
+use crate::store::Purpose;
 use crate::store::journal::Outcome;
 use http::Request;
 use jiff::Timestamp;
@@ -14,7 +15,7 @@ use rustls::ServerConfig;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::{held, keeping};
+use super::{fleet, held, keeping};
 use crate::net::Incident;
 
 use super::{Proxy, request};
@@ -52,7 +53,7 @@ impl Server {
         let proxy =
             Arc::new(Proxy::open(snapshot, descriptor_cap).map_err(
                 |error| match &settings.hold {
-                    Some(hold) => format!("{}: {error}", hold.path.display()),
+                    Some(hold) => format!("{}: {error}", hold.backend),
                     None => error.to_string(),
                 },
             )?);
@@ -74,6 +75,17 @@ impl Server {
         let (stop_keepers, stop) = watch::channel(false);
         if let Some((store, recorder)) = proxy.store.clone().zip(proxy.recorder.clone()) {
             housekeeping.spawn(keeping::tend_journal(proxy.clone(), store.clone()));
+            housekeeping.spawn(keeping::tend_keys(store.clone()));
+            if let Some(id) = store.replica {
+                let name = format!(
+                    "{}:{}",
+                    rustix::system::uname().nodename().to_string_lossy(),
+                    public.address.port()
+                );
+                housekeeping.spawn(fleet::keep_beating(proxy.clone(), store.clone(), id, name));
+                housekeeping.spawn(fleet::report_when_asked(proxy.clone(), store.clone(), id));
+                housekeeping.spawn(fleet::hear_others(proxy.clone(), store.clone(), id));
+            }
             keepers.spawn(keeping::write_journal(
                 proxy.clone(),
                 recorder,
@@ -134,6 +146,11 @@ impl Server {
         let Some(store) = &self.proxy.store else {
             return Ok(());
         };
+        if let Some(id) = store.replica
+            && let Err(error) = store.write(Purpose::Upkeep, move |it| it.leave(id)).await
+        {
+            tracing::warn!("the other replicas will take this one for silent: {error}");
+        }
         store.close().await.map_err(|error| {
             format!(
                 "the hold store's log could not be emptied, so keep its -wal file with it: {error}"

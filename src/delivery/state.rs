@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 
 use super::Routes;
 use super::diagnosis::Diagnosis;
@@ -15,8 +15,8 @@ use crate::net::{Buffers, Connections};
 use crate::store::deliveries::Intake;
 use crate::store::journal::Recorder;
 use crate::store::ledger::Ledger;
-use crate::store::{Database, Store, StoreError};
-use crate::telemetry::{Gauges, Process};
+use crate::store::{Database, Location, Store, StoreError};
+use crate::telemetry::{Gauges, Past, Process};
 
 /// The service behind the public listener.
 pub struct Proxy {
@@ -36,28 +36,35 @@ pub struct Proxy {
     /// The most connections that the limit on open files leaves room for.
     pub(super) descriptor_cap: usize,
     pub(super) started_at: Timestamp,
+    /// In a fleet, someone is waiting for its report.
+    pub(super) report_is_due: Notify,
 }
 
 impl Proxy {
     pub(super) fn open(snapshot: Snapshot, descriptor_cap: usize) -> Result<Self, StoreError> {
-        let store = snapshot
-            .settings
-            .hold
+        let open = |hold| Store::open(Location::of(hold, Some(&snapshot.store))?);
+        let store = snapshot.settings.hold.as_ref().map(open).transpose()?;
+        let replica = store.as_ref().and_then(|store| store.replica);
+        let live = store
             .as_ref()
-            .map(|hold| Store::open(&hold.path))
-            .transpose()?;
-        let evidence = store
-            .as_ref()
-            .map(|store| store.read_now(Database::evidence))
-            .transpose()?;
+            .zip(replica)
+            .map_or(Ok(Vec::new()), |(store, id)| store.join(id))?;
+        let saved = store.as_ref().map_or(Ok(Vec::new()), |store| {
+            store.read_now(|it| it.evidence(None))
+        })?;
+        let mut pasts = HashMap::<_, Vec<_>>::new();
+        for it in &saved {
+            let past = Past {
+                state: &it.state,
+                is_own: it.replica == replica.unwrap_or(0),
+                is_live: live.contains(&it.replica),
+            };
+            pasts.entry(it.route.as_str()).or_default().push(past);
+        }
         let recorder = store.clone().map(|store| Arc::new(Recorder::new(store)));
         Ok(Self {
             ledger: Ledger::open(&snapshot, store.clone())?,
-            routes: ArcSwap::from_pointee(Routes::new(
-                snapshot,
-                None,
-                &evidence.unwrap_or_default(),
-            )),
+            routes: ArcSwap::from_pointee(Routes::new(snapshot, None, &pasts)),
             process: Arc::default(),
             is_stopping: AtomicBool::new(false),
             intake: store.clone().map(Intake::new),
@@ -71,11 +78,15 @@ impl Proxy {
             )),
             descriptor_cap,
             started_at: Timestamp::now(),
+            report_is_due: Notify::new(),
         })
     }
 
     pub(super) fn apply(&self, snapshot: Snapshot) {
         self.ledger.configure(&snapshot);
+        self.store
+            .iter()
+            .for_each(|store| store.configure(&snapshot.store));
         self.routes.store(Arc::new(Routes::new(
             snapshot,
             Some(&self.routes.load()),
@@ -126,6 +137,11 @@ impl Proxy {
                 .as_deref()
                 .map(Store::failures)
                 .unwrap_or_default(),
+            store_keys: self
+                .store
+                .iter()
+                .flat_map(|store| store.location.cipher.standings())
+                .collect(),
         }
     }
 }

@@ -97,8 +97,14 @@ impl Disk {
 
     /// To be called before the feed's answer is read.
     pub fn follow(&mut self, feed: Arc<dyn Feed>) {
-        let generation = feed.generation();
-        self.feeds.push((feed, generation));
+        if !self
+            .feeds
+            .iter()
+            .any(|(known, _)| Arc::ptr_eq(known, &feed))
+        {
+            let generation = feed.generation();
+            self.feeds.push((feed, generation));
+        }
     }
 
     pub fn feeds(&self) -> impl Iterator<Item = &dyn Feed> {

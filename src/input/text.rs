@@ -159,32 +159,39 @@ pub fn without_known<'a>(text: &str, secrets: impl Iterator<Item = &'a str>) -> 
 /// a signature.
 pub fn without_secrets<'a>(text: &str, known: impl Iterator<Item = &'a str>) -> String {
     let text = without_known(text, known);
-    // Base64url is looked for first, since `-` and `_` would cut it into harmless lengths. Names
-    // have those too, but few digits or capitals.
-    let text = hide_runs(&text, b"-_", |run| {
+    let mut is_hidden = vec![false; text.len()];
+    // Base64 may have been escaped for JSON or a URL.
+    mark_runs(&text, b"+/=%\\", &mut is_hidden, |run| {
+        let has = |kind: fn(&u8) -> bool| run.iter().any(kind);
+        has(u8::is_ascii_digit) || has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase)
+    });
+    // Names have the marks of base64url too, but few digits or capitals.
+    mark_runs(&text, b"-_", &mut is_hidden, |run| {
         let capitals = run.iter().filter(|byte| byte.is_ascii_uppercase()).count();
         let has_both_cases = capitals > 0 && run.iter().any(u8::is_ascii_lowercase);
         has_both_cases && (run.iter().any(u8::is_ascii_digit) || capitals * 6 >= run.len())
     });
-    // Base64 may have been escaped for JSON or a URL.
-    hide_runs(&text, b"+/=%\\", |run| {
-        let has = |kind: fn(&u8) -> bool| run.iter().any(kind);
-        has(u8::is_ascii_digit) || has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase)
-    })
+    let mut start = 0;
+    let shown = is_hidden.chunk_by(|a, b| a == b).map(|same| {
+        start += same.len();
+        if same[0] {
+            "(hidden)"
+        } else {
+            &text[start - same.len()..start]
+        }
+    });
+    shown.collect()
 }
 
-/// Hides each long run of letters, digits and `marks` that `is_random`.
-fn hide_runs(text: &str, marks: &[u8], is_random: impl Fn(&[u8]) -> bool) -> String {
-    let belongs = |byte: &u8| byte.is_ascii_alphanumeric() || marks.contains(byte);
-    let runs = text.as_bytes().chunk_by(|a, b| belongs(a) == belongs(b));
-    runs.map(|run| {
+/// Marks each long run of letters, digits and `others` that `is_random`.
+fn mark_runs(text: &str, others: &[u8], mut marks: &mut [bool], is_random: impl Fn(&[u8]) -> bool) {
+    let belongs = |byte: &u8| byte.is_ascii_alphanumeric() || others.contains(byte);
+    for run in text.as_bytes().chunk_by(|a, b| belongs(a) == belongs(b)) {
+        let own = marks.split_off_mut(..run.len()).unwrap_or_default();
         if run.len() >= 24 && belongs(&run[0]) && is_random(run) {
-            "(hidden)".into()
-        } else {
-            String::from_utf8_lossy(run)
+            own.fill(true);
         }
-    })
-    .collect()
+    }
 }
 
 /// A stranger's bytes as one line that cannot steer a terminal, cut to `limit` bytes.
@@ -265,6 +272,10 @@ mod tests {
         assert_eq!(
             shown("want q3Zx-7TbLm_0aKvW9-sYcD4e_RfG1hJ-uN8oPiXw2Qk."),
             "want (hidden)."
+        );
+        assert_eq!(
+            shown(r"é njaaHHJvS9OaN\/q3Zx7TbLm0aKvW9sYcD4eRfG1h+78= é"),
+            "é (hidden) é"
         );
         for name in [
             "Stripe-Signature-Verification-Error",

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::private_file;
+use super::{Home, private_file, vault};
 use crate::input::choice;
 
 choice! {
@@ -51,6 +51,10 @@ pub struct Event {
 }
 
 impl Event {
+    pub fn line(&self) -> String {
+        serde_json::to_string(self).expect("an event has no map whose keys could fail")
+    }
+
     pub fn new(actor: &Actor, action: Action, secret: &str, time: Timestamp) -> Self {
         let (who, reason) = (
             actor.who.clone(),
@@ -82,12 +86,13 @@ pub struct Trail {
     pub unreadable: usize,
 }
 
-/// Where a route's events are: beside its keyring, and beside the store if that cannot be.
+/// Where a route's events are: with its keyring, and with the store if that cannot be.
 #[derive(Clone)]
 pub struct Trails {
     pub route: String,
-    pub keyring: Option<PathBuf>,
-    pub store: Option<PathBuf>,
+    pub keyring: Option<Home>,
+    /// Beside a SQLite file, or in PostgreSQL under the route's name.
+    pub store: Option<Home>,
 }
 
 impl Trails {
@@ -96,11 +101,12 @@ impl Trails {
             detail: Some(detail),
             ..Event::new(actor, Action::Resend, "", Timestamp::now())
         };
-        // A keyring may be mounted read-only.
-        match (
-            self.keyring.as_ref().map(|keyring| append(keyring, &event)),
-            &self.store,
-        ) {
+        // A keyring may be mounted read-only, and its file is on only one of a fleet's machines.
+        let keyring = self
+            .keyring
+            .as_ref()
+            .filter(|_| !matches!(self.store, Some(Home::Store(_))));
+        match (keyring.map(|keyring| append(keyring, &event)), &self.store) {
             (Some(Ok(())), _) => Ok(()),
             (_, Some(store)) => append(
                 store,
@@ -116,11 +122,17 @@ impl Trails {
     pub fn read(&self) -> io::Result<Trail> {
         let mut whole = self
             .keyring
-            .as_deref()
+            .as_ref()
             .map(read)
             .transpose()?
             .unwrap_or_default();
-        if let Some(mut shared) = self.store.as_deref().map(read).transpose()? {
+        if let Some(mut shared) = self
+            .store
+            .as_ref()
+            .filter(|_| self.store != self.keyring)
+            .map(read)
+            .transpose()?
+        {
             shared
                 .events
                 .retain(|event| event.route.as_ref() == Some(&self.route));
@@ -136,11 +148,20 @@ impl Trails {
     }
 }
 
-pub fn path(keyring: &Path) -> PathBuf {
-    keyring.with_added_extension("audit")
+/// For people.
+pub fn name(keyring: &Home) -> String {
+    keyring
+        .file()
+        .map_or("the store's audit trail".into(), |file| {
+            path(file).display().to_string()
+        })
 }
 
-pub fn append(keyring: &Path, event: &Event) -> io::Result<()> {
+pub fn append(keyring: &Home, event: &Event) -> io::Result<()> {
+    let keyring = match keyring {
+        Home::File(path) => path,
+        Home::Store(name) => return vault::get()?.append_event(name, &event.line()),
+    };
     let mut file = private_file::open_beside(keyring, &path(keyring))?;
     let mut last = [b'\n'];
     if let Some(end) = file.metadata()?.len().checked_sub(1) {
@@ -148,22 +169,41 @@ pub fn append(keyring: &Path, event: &Event) -> io::Result<()> {
     }
     // A line that a crash cut short must not swallow this one.
     let lead = if last == [b'\n'] { "" } else { "\n" };
-    file.write_all(format!("{lead}{}\n", serde_json::to_string(event)?).as_bytes())?;
+    file.write_all(format!("{lead}{}\n", event.line()).as_bytes())?;
     file.sync_all()
 }
 
-pub fn read(keyring: &Path) -> io::Result<Trail> {
+pub fn read(keyring: &Home) -> io::Result<Trail> {
     let mut trail = Trail::default();
-    let file = match std::fs::File::open(path(keyring)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(trail),
-        file => file?,
-    };
-    for line in BufReader::new(file).split(b'\n') {
-        let line = line?;
-        match serde_json::from_slice(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line)) {
-            Ok(event) => trail.events.push(event),
-            Err(_counted) => trail.unreadable += usize::from(!line.trim_ascii().is_empty()),
-        }
+    match keyring {
+        Home::Store(name) => return Ok(Trail::of(&vault::get()?.events(name)?)),
+        Home::File(keyring) => match std::fs::File::open(path(keyring)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            file => {
+                for line in BufReader::new(file?).split(b'\n') {
+                    trail.add(&line?);
+                }
+            }
+        },
     }
     Ok(trail)
+}
+
+impl Trail {
+    pub fn of(lines: &[String]) -> Self {
+        let mut trail = Self::default();
+        lines.iter().for_each(|line| trail.add(line.as_bytes()));
+        trail
+    }
+
+    fn add(&mut self, line: &[u8]) {
+        match serde_json::from_slice(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)) {
+            Ok(event) => self.events.push(event),
+            Err(_counted) => self.unreadable += usize::from(!line.trim_ascii().is_empty()),
+        }
+    }
+}
+
+fn path(keyring: &Path) -> PathBuf {
+    keyring.with_added_extension("audit")
 }

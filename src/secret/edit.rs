@@ -5,13 +5,13 @@ use jiff::Timestamp;
 use super::audit::{self, Action, Actor, Event};
 use super::keyring::time_value;
 use super::open_keyring::OpenKeyring;
-use super::private_file::Locked;
+
 use super::{Change, Changed, EditError, Secret, SecretSet, State, Supply};
 
 impl Supply {
     /// Makes the change whole or not at all, and records it.
     pub fn edit(&self, change: &Change, actor: &Actor) -> Result<Changed, EditError> {
-        let path = self.keyring.as_deref().ok_or_else(|| {
+        let home = self.keyring.as_ref().ok_or_else(|| {
             EditError::Unwritable(format!(
                 "`{}` has no keyring, so hookvet does not write its secrets; change them at their \
                  source, or give it keyring = \"FILE.toml\" in a config file{}",
@@ -24,10 +24,10 @@ impl Supply {
             ))
         })?;
         let unwritable = |error| {
-            let path = path.display();
-            EditError::Unwritable(format!(
-                "{path} cannot be written: {error}; run this as a user who may write there"
-            ))
+            let remedy = home
+                .file()
+                .map_or("", |_| "; run this as a user who may write there");
+            EditError::Unwritable(format!("{home} cannot be written: {error}{remedy}"))
         };
         // Commands and URLs are waited for outside the lock, and never to revoke what is known.
         match change {
@@ -36,19 +36,27 @@ impl Supply {
             Change::Revoke(id) => drop(self.read_for(id)),
             _ => drop(self.read()),
         }
-        let lock = Locked::new(path).map_err(unwritable)?;
-        let mut open = OpenKeyring::open(self, path)?;
-        let mut event = open.apply(change, actor)?;
-        lock.replace(open.editor.text().as_bytes())
-            .map_err(unwritable)?;
-        event.detail = Some(open.notes.join(" "));
-        // A revocation must stand even when the disk has no room for its record.
-        if let Err(error) = audit::append(path, &event) {
-            open.notes.push(format!(
-                "Warning: {} could not be written: {error}.",
-                audit::path(path).display()
-            ));
-        }
+        let (open, event) = loop {
+            let checkout = home.check_out().map_err(unwritable)?;
+            let mut open = OpenKeyring::open(self, home)?;
+            let mut event = open.apply(change, actor)?;
+            event.detail = Some(open.notes.join(" "));
+            if checkout
+                .replace(&open.editor.text(), Some(&event.line()))
+                .map_err(unwritable)?
+            {
+                // A revocation must stand even when the disk has no room for its record.
+                if home.file().is_some()
+                    && let Err(error) = audit::append(home, &event)
+                {
+                    open.notes.push(format!(
+                        "Warning: {} could not be written: {error}.",
+                        audit::name(home)
+                    ));
+                }
+                break (open, event);
+            }
+        };
         Ok(Changed {
             id: event.secret,
             notes: open.notes,
@@ -121,11 +129,10 @@ impl OpenKeyring<'_> {
                 "`{id}` has no expiry, so there is nothing to undo"
             )));
         }
-        let trail = audit::read(self.path).map_err(|error| {
-            let path = audit::path(self.path);
+        let trail = audit::read(self.home).map_err(|error| {
             EditError::Unwritable(format!(
                 "{} cannot be read, and has the expiry to go back to: {error}",
-                path.display()
+                audit::name(self.home)
             ))
         })?;
         let last = trail

@@ -5,8 +5,8 @@ use std::path::Path;
 use jiff::Timestamp;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, TableLike, Value};
 
-use super::{Origin, RawSecret, SecretSpec, Source, Supply};
-use crate::input::{Count, OneOrMany, Place, Problems, read_document, section};
+use super::{Home, Origin, RawSecret, SecretSpec, Source, Supply};
+use crate::input::{Count, OneOrMany, Problems, read_document, section};
 
 const VERSION: usize = 1;
 
@@ -20,8 +20,8 @@ section! {
 }
 
 /// All of the keyring's entries, or all that is wrong with it.
-pub fn parse(path: &Path, text: &str, supply: &Supply) -> Result<Vec<SecretSpec>, Problems> {
-    let (origin, mut problems) = (Place::file(path.to_string_lossy()), Problems::default());
+pub fn parse(home: &Home, text: &str, supply: &Supply) -> Result<Vec<SecretSpec>, Problems> {
+    let (origin, mut problems) = (home.place(), Problems::default());
     let raw: RawKeyring = read_document(&origin, text, &mut problems);
     if let Some(Count(version)) = raw.version.get().filter(|version| version.0 != VERSION) {
         let message =
@@ -37,7 +37,7 @@ pub fn parse(path: &Path, text: &str, supply: &Supply) -> Result<Vec<SecretSpec>
     }
     let specs = SecretSpec::list(
         raw.secrets.items(),
-        path.parent().unwrap_or(Path::new("")),
+        home.file().and_then(Path::parent).unwrap_or(Path::new("")),
         &mut problems,
     );
     for spec in &specs {
@@ -47,6 +47,13 @@ pub fn parse(path: &Path, text: &str, supply: &Supply) -> Result<Vec<SecretSpec>
                 &spec.place,
                 "a keyring cannot have a `command` or `url`; move this entry to `secrets` in the \
                  config",
+            );
+        }
+        if home.file().is_none() && matches!(spec.source, Source::File(_) | Source::Dir(_)) {
+            problems.add(
+                &spec.place,
+                "a keyring in the store cannot name a `file` or `dir`; move this entry to \
+                 `secrets` in the config",
             );
         }
         if let Source::Value(text) = &spec.source {

@@ -28,7 +28,7 @@ impl Supply {
     }
 
     fn read_from(&self, disk: &mut Disk) -> (SecretSet, Problems) {
-        let history = History::read(self.overlap_file.as_deref());
+        let history = History::read(&self.overlaps);
         let memory = history.clone().map_or(Memory::default(), Memory::from);
         let mut resolver = Resolver::new(disk, &memory);
         resolver.recalls = true;

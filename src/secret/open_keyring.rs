@@ -1,18 +1,17 @@
 //! A keyring under its lock, and the steps that every change is made of.
 
 use std::fmt;
-use std::path::Path;
 
 use jiff::Timestamp;
 
 use super::keyring::{self, Editor, time_value};
-use super::{EditError, Lifetime, NewSecret, Origin, Secret, SecretSet, SecretSpec, Supply};
+use super::{EditError, Home, Lifetime, NewSecret, Origin, Secret, SecretSet, SecretSpec, Supply};
 use crate::input::{Disk, Name, Problems, Span, Unread};
 
 /// A keyring under its lock, part way through a change.
 pub(super) struct OpenKeyring<'a> {
     pub supply: &'a Supply,
-    pub path: &'a Path,
+    pub home: &'a Home,
     pub editor: Editor,
     pub entries: Vec<SecretSpec>,
     /// From every source, not the keyring alone.
@@ -25,19 +24,19 @@ pub(super) struct OpenKeyring<'a> {
 }
 
 impl<'a> OpenKeyring<'a> {
-    pub fn open(supply: &'a Supply, path: &'a Path) -> Result<Self, EditError> {
+    pub fn open(supply: &'a Supply, home: &'a Home) -> Result<Self, EditError> {
         let broken = |problems: &dyn fmt::Display| {
             EditError::Unwritable(format!(
                 "{problems}\nThe proxy ignores the keyring until that is mended, so nothing was \
                  changed."
             ))
         };
-        let text = match Disk::default().toml(path) {
+        let text = match home.read(&mut Disk::default()) {
             Ok(text) => zeroize::Zeroizing::new(format!("{}\n", text.trim_end())),
             Err(Unread::Missing | Unread::Empty) => String::new().into(),
             Err(Unread::Broken(problem)) => return Err(broken(&problem)),
         };
-        let entries = keyring::parse(path, &text, supply).map_err(|problems| broken(&problems))?;
+        let entries = keyring::parse(home, &text, supply).map_err(|problems| broken(&problems))?;
         let editor = Editor::open(&text, &entries)
             .ok_or_else(|| broken(&"the keyring is not valid TOML"))?;
         // Whole seconds, rounded down, so that "now" in the file is never still ahead.
@@ -45,7 +44,7 @@ impl<'a> OpenKeyring<'a> {
         let (all, unreadable) = supply.read_at_once();
         Ok(Self {
             supply,
-            path,
+            home,
             editor,
             entries,
             all,

@@ -1,21 +1,20 @@
 //! The values that sources with an `overlap` have held, so that a replaced one stays accepted.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use zeroize::Zeroizing;
 
-use super::private_file::Locked;
-use super::{Lifetime, SecretSpec, SecretText, Supply};
-use crate::input::{Disk, Place, Problem, Span, Unread};
+use super::private_file::remove_if_there;
+use super::{Home, Lifetime, SecretSpec, SecretText, Supply};
+use crate::input::{Disk, Problem, Span, Unread};
 
 const VERSION: u32 = 1;
 /// For each source. Each costs an HMAC for every request that fails.
 const MAX_REPLACED: usize = 8;
 
-/// What each such source holds and has held. With a store, it is kept in a file beside that.
+/// What each such source holds and has held. With a store, it outlasts a restart.
 #[derive(Clone, Default, PartialEq)]
 pub struct History(BTreeMap<String, Values>);
 
@@ -112,14 +111,17 @@ impl History {
         self.0.insert(name(supply, spec), values);
     }
 
-    pub fn read(path: Option<&Path>) -> Result<Self, Problem> {
-        let Some(path) = path else {
+    /// From the first of these places that has any.
+    pub fn read(homes: &[Home]) -> Result<Self, Problem> {
+        let Some((home, former)) = homes.split_first() else {
             return Ok(Self::default());
         };
-        let place = Place::file(path.to_string_lossy());
-        let text = match Disk::default().text(path) {
-            Err(Unread::Missing) => return Ok(Self::default()),
-            read => read.map_err(|fault| fault.problem(path, &place))?,
+        let place = home.place();
+        let text = match home.read(&mut Disk::default()) {
+            Ok(text) => text,
+            Err(Unread::Missing) => return Self::read(former),
+            Err(Unread::Empty) => Zeroizing::default(),
+            Err(Unread::Broken(problem)) => return Err(problem),
         };
         match serde_json::from_str::<Saved>(&text).ok() {
             Some(Saved {
@@ -133,16 +135,25 @@ impl History {
         }
     }
 
-    pub fn write(&self, path: &Path) -> Result<(), Problem> {
+    /// To the first of these places. Files at the others are deleted.
+    pub fn write(&self, homes: &[Home]) -> Result<(), Problem> {
+        let Some((home, former)) = homes.split_first() else {
+            return Ok(());
+        };
         let write = || {
             let saved = Saved {
                 version: VERSION,
                 sources: self.0.clone(),
             };
-            Locked::new(path)?.replace(&Zeroizing::new(serde_json::to_vec_pretty(&saved)?))
+            let text = Zeroizing::new(serde_json::to_string_pretty(&saved)?);
+            while !home.check_out()?.replace(&text, None)? {}
+            former
+                .iter()
+                .filter_map(Home::file)
+                .try_for_each(remove_if_there)
         };
-        write().map_err(|error| {
-            Place::file(path.to_string_lossy()).problem(format!(
+        write().map_err(|error: std::io::Error| {
+            home.place().problem(format!(
                 "cannot be written: {error}; until it can, a restart may end an `overlap` early"
             ))
         })

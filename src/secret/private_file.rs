@@ -75,7 +75,7 @@ pub fn open_beside(main: &Path, path: &Path) -> io::Result<File> {
     }
 }
 
-fn remove_if_there(path: &Path) -> io::Result<()> {
+pub fn remove_if_there(path: &Path) -> io::Result<()> {
     fs::remove_file(path).or_else(|error| {
         if error.kind() == io::ErrorKind::NotFound {
             Ok(())

@@ -10,7 +10,7 @@ use super::memory::{Memory, Remembered, Shelf, Slot};
 use super::overlap::Values;
 use super::reading::{Reading, read_file, read_remote, read_variable};
 use super::spec::RemoteSource;
-use super::{Origin, Secret, SecretSet, SecretSpec, SecretText, Source, Supply, keyring};
+use super::{Home, Origin, Secret, SecretSet, SecretSpec, SecretText, Source, Supply, keyring};
 use crate::input::{Disk, Name, Place, Problem, Problems, Scalar, Unread};
 
 /// How long a deleted or emptied source still counts: an editor may be half way through saving it.
@@ -54,8 +54,8 @@ fn newest_first(path: &Path) -> impl Ord + use<> {
 }
 
 impl Supply {
-    fn slot(&self, path: &Path) -> Slot {
-        self.keyed_slot(path, None)
+    fn slot(&self, keyring: &Home) -> Slot {
+        self.keyed_slot(keyring.file().unwrap_or(Path::new("")), None)
     }
 
     fn keyed_slot(&self, path: &Path, key: Option<String>) -> Slot {
@@ -98,9 +98,9 @@ impl<'a> Resolver<'a> {
 
     pub fn resolve(&mut self, supply: &Supply) -> SecretSet {
         let mut secrets = Vec::new();
-        if let Some(path) = &supply.keyring {
-            let known = self.before.keyrings.contains_key(&supply.slot(path));
-            for spec in self.keyring(supply, path) {
+        if let Some(home) = &supply.keyring {
+            let known = self.before.keyrings.contains_key(&supply.slot(home));
+            for spec in self.keyring(supply, home) {
                 let start = secrets.len();
                 self.within(known, |resolver| {
                     resolver.fetch(supply, &spec, &mut secrets)
@@ -310,18 +310,17 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    fn keyring(&mut self, supply: &Supply, path: &Path) -> Vec<SecretSpec> {
-        let reading = match self
-            .disk
-            .toml(path)
-            .map(|text| keyring::parse(path, &text, supply))
+    fn keyring(&mut self, supply: &Supply, home: &Home) -> Vec<SecretSpec> {
+        let reading = match home
+            .read(self.disk)
+            .map(|text| keyring::parse(home, &text, supply))
         {
             Ok(Ok(specs)) if !specs.is_empty() => Reading::Good(specs),
             Ok(Ok(_)) | Err(Unread::Missing | Unread::Empty) => Reading::Gone(Problems::default()),
             Ok(Err(problems)) => Reading::Broken(problems),
             Err(Unread::Broken(problem)) => Reading::Broken(problem.into()),
         };
-        let key = supply.slot(path);
+        let key = supply.slot(home);
         self.settle(
             |memory| &memory.keyrings,
             |memory| &mut memory.keyrings,

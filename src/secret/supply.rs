@@ -1,9 +1,8 @@
 //! One list of secrets: where they come from, and what each must be.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::{Origin, Secret, SecretSpec, SecretText, Source};
+use super::{Home, Origin, Secret, SecretSpec, SecretText, Source};
 use crate::input::Problem;
 use crate::scheme::Scheme;
 
@@ -13,10 +12,11 @@ pub struct Supply {
     /// Whose list it is: a route's name, or another label that no route can have.
     pub owner: String,
     pub scheme: Arc<Scheme>,
-    pub keyring: Option<PathBuf>,
+    pub keyring: Option<Home>,
     pub specs: Vec<SecretSpec>,
-    /// Where replaced values are kept for their `overlap`.
-    pub overlap_file: Option<PathBuf>,
+    /// Where replaced values are kept for their `overlap`, and then where they may have been
+    /// before.
+    pub overlaps: Vec<Home>,
     pub rule: Rule,
 }
 
@@ -24,6 +24,10 @@ pub struct Supply {
 pub type Rule = fn(&Secret) -> Option<&'static str>;
 
 impl Supply {
+    pub fn keyring_file(&self) -> Option<&std::path::Path> {
+        self.keyring.as_ref()?.file()
+    }
+
     /// Whether any of it comes from a command or a URL.
     pub(super) fn has_remote(&self) -> bool {
         self.specs

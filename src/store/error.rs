@@ -23,6 +23,12 @@ pub enum StoreError {
     Damaged,
     /// The file is not, or is no longer, one to write to.
     Unusable(String),
+    /// PostgreSQL cannot be reached, or takes no writes.
+    Away(String),
+    /// PostgreSQL has refused a statement, in these words.
+    Postgres(String),
+    /// A record is encrypted with a key that this process does not have.
+    WrongKey,
 }
 
 impl StoreError {
@@ -48,12 +54,25 @@ impl fmt::Display for StoreError {
                 f.write_str("the hold store is locked; end the other program's transaction")
             }
             Self::Stalled => f.write_str(
-                "the hold store does not answer in time; check its disk, and that no other \
-                 program keeps it locked",
+                "the hold store does not answer in time; check its disk or its server, and that \
+                 no other program keeps it locked",
             ),
             Self::Damaged => f.write_str(
                 "the hold store is damaged; stop hookvet and move the file away with its -wal, \
                  then restore a backup, or start again and run `hookvet held salvage` on it",
+            ),
+            Self::Away(cause) => write!(
+                f,
+                "PostgreSQL cannot be used: {cause}; check the database and `store.postgres`"
+            ),
+            Self::Postgres(cause) => write!(
+                f,
+                "PostgreSQL has refused a statement: {cause}; check its log, and the rights of \
+                 the user in `store.postgres`"
+            ),
+            Self::WrongKey => f.write_str(
+                "the store has records that are encrypted with a key that is not in `store.key`; \
+                 add that key to the list. Nothing has been changed",
             ),
             Self::Refused(message) | Self::Unusable(message) => f.write_str(message),
         }
@@ -77,5 +96,11 @@ impl From<io::Error> for StoreError {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
             _ => Self::Io(error.to_string()),
         }
+    }
+}
+
+impl From<StoreError> for io::Error {
+    fn from(error: StoreError) -> Self {
+        Self::other(error.to_string())
     }
 }

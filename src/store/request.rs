@@ -2,12 +2,20 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use rusqlite::{Row, params};
 
 use super::Database;
-use super::error::Result;
+use super::cipher::{Cipher, PLAIN, Sealed};
+use super::error::{Result, StoreError};
+use super::sql::{Row, Value, params, values};
 use crate::verify::{Delivery, Via};
 
+/// What a request is encrypted as.
+const PURPOSE: &str = "request";
+const REPLACE: &str = "ON CONFLICT (id) DO UPDATE SET (method, target, peer_trusted, \
+                       forwarded_for, secure, host, headers, body, key_id) = (excluded.method, \
+                       excluded.target, excluded.peer_trusted, excluded.forwarded_for, \
+                       excluded.secure, excluded.host, excluded.headers, excluded.body, \
+                       excluded.key_id)";
 /// Up to this size a body may be part of its connection's buffer, and so is copied.
 const SHARED_WITH_CONNECTION: usize = 64 << 10;
 
@@ -100,37 +108,45 @@ impl StoredRequest {
         put(parcel, &self.body);
     }
 
-    /// As a held delivery's.
-    pub(super) fn insert(&self, database: &Database, id: i64) -> Result<()> {
-        let fields = Fields::of(&self.head, &self.body).ok_or(super::StoreError::Damaged)?;
-        let Fields {
-            trusted,
-            secure,
-            forwarded_for,
-            host,
-            headers,
-            body,
-            ..
-        } = fields;
-        let [method, target] = [fields.method, fields.target].map(String::from_utf8_lossy);
-        let values = params![
+    /// Its row in `requests`.
+    fn row(&self, id: i64, cipher: &Cipher) -> Result<[Value<'_>; 10]> {
+        if cipher.encrypting_id() != PLAIN {
+            let mut packed = Vec::new();
+            self.pack(&mut packed);
+            return Ok(sealed_row(id, cipher.seal(PURPOSE, &packed)?));
+        }
+        let it = Fields::of(&self.head, &self.body).ok_or(StoreError::Damaged)?;
+        let [method, target] =
+            [it.method, it.target].map(|text| Value::Text(String::from_utf8_lossy(text)));
+        Ok(values![
             id,
             method,
             target,
-            trusted,
-            forwarded_for,
-            secure,
-            host,
-            headers,
-            body
-        ];
-        database
-            .execute(
-                "INSERT OR REPLACE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                values,
-            )
-            .map(drop)
+            it.trusted,
+            it.forwarded_for,
+            it.secure,
+            it.host,
+            it.headers,
+            it.body,
+            PLAIN
+        ])
     }
+}
+
+fn sealed_row(id: i64, sealed: Sealed) -> [Value<'static>; 10] {
+    let none: &[u8] = &[];
+    values![
+        id,
+        "",
+        "",
+        false,
+        none,
+        false,
+        none,
+        none,
+        sealed.bytes.into_owned(),
+        sealed.key_id
+    ]
 }
 
 /// Takes one request off the front of a parcel, without reading it.
@@ -154,18 +170,62 @@ pub(super) fn take<'a>(from: &mut &'a [u8]) -> Option<&'a [u8]> {
 }
 
 impl Database {
+    pub(super) fn insert_requests<'a>(
+        &self,
+        requests: impl Iterator<Item = (i64, &'a StoredRequest)>,
+    ) -> Result<()> {
+        let rows = requests.map(|(id, request)| request.row(id, &self.cipher));
+        // A salvage by hand may have left a request whose id has been given out again.
+        self.insert_all("requests", &rows.collect::<Result<Vec<_>>>()?, REPLACE)
+            .map(drop)
+    }
+
     /// A held delivery's. `None` also for a row that no request could have left.
     pub fn delivery(&self, id: i64) -> Result<Option<Delivery>> {
         let sql = "SELECT requests.*, peer FROM requests JOIN deliveries USING (id) WHERE id = ?";
-        let read = |row: &Row| Ok(Fields::in_row(row).and_then(Fields::delivery));
-        Ok(self.rows(sql, [id], read)?.pop().flatten())
+        Ok(self
+            .rows(sql, params![id], |row| self.read_request(row))?
+            .pop()
+            .flatten())
     }
 
     /// The same without its row, and so without its peer. The inner `None` is for a garbled one.
     pub(super) fn request_alone(&self, id: i64) -> Result<Option<Option<Delivery>>> {
         let sql = "SELECT *, '0.0.0.0' AS peer FROM requests WHERE id = ?";
-        let read = |row: &Row| Ok(Fields::in_row(row).and_then(Fields::delivery));
-        Ok(self.rows(sql, [id], read)?.pop())
+        Ok(self
+            .rows(sql, params![id], |row| self.read_request(row))?
+            .pop())
+    }
+
+    /// Encrypts one request anew that has this key, and returns its size.
+    pub(super) fn reseal_request(&self, key_id: i64) -> Result<Option<usize>> {
+        let sql = "SELECT id, body FROM requests WHERE key_id = ? LIMIT 1";
+        let found = self.rows(sql, params![key_id], |row| {
+            Ok((row.get::<i64>(0)?, row.get::<Vec<u8>>(1)?))
+        })?;
+        let Some((id, body)) = found.first() else {
+            return Ok(None);
+        };
+        match self.delivery(*id)? {
+            Some(delivery) => {
+                self.insert_requests([(*id, &StoredRequest::sharing(&delivery))].into_iter())?
+            }
+            None => drop(self.insert_all(
+                "requests",
+                &[sealed_row(*id, self.cipher.reseal(PURPOSE, key_id, body)?)],
+                REPLACE,
+            )?),
+        }
+        Ok(Some(body.len()))
+    }
+
+    fn read_request(&self, row: &Row) -> Result<Option<Delivery>> {
+        // Formats 1 and 2 have no such column.
+        let Some(key_id) = row.get("key_id").ok().filter(|id| *id != PLAIN) else {
+            return Ok(Fields::in_row(row).and_then(Fields::delivery));
+        };
+        let packed = self.cipher.open(PURPOSE, key_id, row.bytes("body")?)?;
+        Ok(packed.and_then(|packed| take_packed(&mut &*packed)?()))
     }
 }
 
@@ -187,8 +247,8 @@ impl<'a> Fields<'a> {
         })
     }
 
-    fn in_row(row: &'a Row) -> Option<Self> {
-        let bytes = |name| row.get_ref(name).ok()?.as_bytes().ok();
+    fn in_row(row: &Row<'a>) -> Option<Self> {
+        let bytes = |name| row.bytes(name).ok();
         Some(Self {
             method: bytes("method")?,
             target: bytes("target")?,

@@ -8,6 +8,7 @@ use super::{Advice, Gauges, Need, RouteReport, RouteTelemetry, SecretReport, Urg
 use crate::input::Span;
 use crate::input::text::{counted, percent};
 use crate::secret::{Secret, State};
+use crate::store::KeyStanding;
 use crate::store::deliveries::HeldState;
 use crate::store::journal::Resend;
 
@@ -79,6 +80,7 @@ impl Gauges {
         self.troubles()
             .into_iter()
             .chain(others)
+            .chain(self.store_keys.iter().filter_map(advise_on_store_key))
             .chain(self.note_on_tls())
             .collect()
     }
@@ -96,6 +98,21 @@ impl Gauges {
             ))
         })
     }
+}
+
+fn advise_on_store_key(key: &KeyStanding) -> Option<Advice> {
+    let name = &key.name;
+    Some(match *key {
+KeyStanding { is_configured: false, is_in_use: true, .. } => Urgency::Attention.say(format!("the next start would fail: records still need the store key `{name}`, which has left `store.key`; put it back until this goes away")),
+KeyStanding { is_configured: false, .. } | KeyStanding { is_encrypting: true, .. } => return None,
+KeyStanding { is_newest: true, .. } => Urgency::Info.say(format!("the store key `{name}` waits \
+    until every replica has it")),
+KeyStanding { is_in_use: true, .. } => Urgency::Info.say(format!("records are being encrypted \
+    anew, and some still need the store key `{name}`: keep it")),
+KeyStanding { is_pending: true, .. } => return None,
+_ => Urgency::Action.say(format!("no record needs the store key `{name}`: take it out of \
+                                  `store.key`, and keep it for as long as older backups")),
+})
 }
 
 impl RouteReport {

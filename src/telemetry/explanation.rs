@@ -99,6 +99,9 @@ impl Occurrence {
                 "a delivery got 503, since the replay store failed: {detail}; check Redis and \
                  `replay.redis`, or set `replay.on_error`"
             ),
+            Trouble::HoldStore if settings.is_a_fleets() => format!(
+                "a delivery could not be checked for repeats or held, and got 503: {detail}"
+            ),
             Trouble::HoldStore | Trouble::HoldQuota => {
                 format!("a delivery could not be held, and got 503: {detail}")
             }
@@ -162,6 +165,10 @@ impl Occurrence {
                 "nothing has verified for {detail}; check that the sender has not disabled the \
                  endpoint and can reach it, or raise {}",
                 key("max_silence")
+            ),
+            Trouble::JournalBehind if settings.is_a_fleets() => format!(
+                "a delivery went on but is not in the journal, since {detail}; if the database is well, give it more power, or turn {} off",
+                key("keep")
             ),
             Trouble::JournalBehind => format!(
                 "a delivery went on but is not in the journal, since {detail}; give the store a \

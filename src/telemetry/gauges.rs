@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{Process, RouteTelemetry};
 use crate::config::Snapshot;
-use crate::store::{Failures, deliveries, journal, ledger};
+use crate::store::{Failures, KeyStanding, deliveries, journal, ledger};
 
 /// What metrics and reports are made from.
 pub struct Gauges {
@@ -25,6 +25,7 @@ pub struct Gauges {
     /// Those that are running.
     pub resends: Vec<journal::Resend>,
     pub store_failures: Failures,
+    pub store_keys: Vec<KeyStanding>,
 }
 
 impl Gauges {

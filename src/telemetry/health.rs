@@ -1,8 +1,10 @@
 //! Which troubles stand right now. `status`, the dashboard and the alerts all go by this.
 
+use super::ReplyClass;
 use super::series::RECENT_MINUTES;
 use super::tally::{Recent, Streak};
 use super::trouble::Mending;
+use super::untaken::Summary;
 use super::{Advice, Gauges, Occurrence, Process, RouteTelemetry, Trouble, Urgency};
 use crate::input::Span;
 use crate::input::text::counted;
@@ -94,7 +96,12 @@ impl RouteTelemetry {
             .iter()
             .any(|&trouble| all.iter().any(|it| it.is_about(trouble)));
         if is_app_mended {
-            all.extend(history.untaken.advice(&self.route.settings, gauges.now));
+            all.extend(
+                history
+                    .untaken
+                    .summary(gauges.now)
+                    .map(|it| self.remind_of(&it)),
+            );
         }
         let failures = history.failures.recent(gauges.now);
         all.extend(
@@ -103,6 +110,34 @@ impl RouteTelemetry {
                 .filter_map(|recent| self.weigh(recent, gauges)),
         );
         all
+    }
+
+    fn remind_of(&self, untaken: &Summary) -> Advice {
+        let (route, Summary { count, since, .. }) = (&self.route.settings, untaken);
+        let fact = format!(
+            "the app did not take {}{} from {since} on, and has not had {} since",
+            if untaken.may_be_more { "at least " } else { "" },
+            counted(count, "delivery", "deliveries"),
+            if *count == 1 { "it" } else { "them" },
+        );
+        if route.keep.is_none() {
+            let keep = route.spelling().key("keep");
+            return Urgency::Info.say(format!(
+                "{fact}: see that the sender retries; with {keep}, hookvet could resend"
+            ));
+        }
+        let commands = untaken.classes.iter().map(|class| {
+            let filter = match class {
+                ReplyClass::NoAnswer => "--outcome upstream_error".into(),
+                class => format!("--status {class}"),
+            };
+            format!(
+                "`hookvet deliveries resend --route {} --since {since} {filter}`",
+                route.name
+            )
+        });
+        let commands = commands.collect::<Vec<_>>().join(" and ");
+        Urgency::Action.say(format!("{fact}: unless the sender retries, run {commands}"))
     }
 
     fn states(&self, gauges: &Gauges) -> Vec<Advice> {

@@ -10,24 +10,12 @@ use serde::{Deserialize, Serialize};
 use super::series::Moment;
 use super::tally::Tallies;
 use super::untaken::Untaken;
-use super::{Counter, Series, Trouble};
-use crate::input::choice;
+use super::{Counter, ReplyClass, Series, Trouble};
 use crate::secret::KeyId;
 use crate::verify::Reason;
 
-const RECENT_FAILURES: usize = 50;
+pub(super) const RECENT_FAILURES: usize = 50;
 const MAX_SIGNER_SETS: usize = 16;
-
-choice! {
-    /// How the app has answered an attempt.
-    ReplyClass {
-        Success = "2xx",
-        Redirect = "3xx",
-        ClientError = "4xx",
-        ServerError = "5xx",
-        NoAnswer = "none",
-    }
-}
 
 /// One route's recent past.
 #[derive(Default, Serialize, Deserialize)]
@@ -65,18 +53,6 @@ pub struct FailureRecord {
     pub secrets_tried: Vec<String>,
     pub reason: Reason,
     pub remedy: String,
-}
-
-impl ReplyClass {
-    pub fn of(status: Option<u16>) -> Self {
-        match status {
-            Some(..300) => Self::Success,
-            Some(300..400) => Self::Redirect,
-            Some(400..500) => Self::ClientError,
-            Some(500..) => Self::ServerError,
-            None => Self::NoAnswer,
-        }
-    }
 }
 
 impl History {

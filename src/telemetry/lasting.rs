@@ -22,52 +22,95 @@ struct Saved<H, U> {
     usage: Vec<(KeyId, U)>,
 }
 
+/// What one replica has saved of a route.
+pub struct Past<'a> {
+    pub state: &'a [u8],
+    /// Its counts are now this proxy's. Of the others, only the use of each secret is taken in.
+    pub is_own: bool,
+    /// That replica is still running.
+    pub is_live: bool,
+}
+
+/// That, read.
+type Read = Saved<History, Usage>;
+
 impl RouteTelemetry {
-    /// With what was `saved` before the restart. Counters start at zero, as Prometheus expects.
+    /// With what was saved before the start. Counters start at zero, as Prometheus expects.
     pub fn restored(
         route: Arc<Route>,
         settings: Arc<Settings>,
-        saved: &[u8],
+        pasts: &[Past],
         now: Timestamp,
     ) -> Self {
         let mut telemetry = Self::new(route, settings, None, now);
-        let Saved {
-            saved_at,
-            is_last,
-            history,
-            mut usage,
-        } = match serde_json::from_slice::<Saved<History, Usage>>(saved) {
-            Ok(saved) => saved,
-            Err(error) => {
-                let route = &telemetry.route.settings.name;
-                tracing::warn!(
-                    route,
-                    "the stored evidence of use cannot be read, so it starts anew: {error}"
-                );
-                return telemetry;
-            }
-        };
-        telemetry.stats = Arc::new(RouteStats {
-            history,
-            ..RouteStats::default()
-        });
-        for (secret, own) in telemetry
+        let read = |past| Some((telemetry.read(past)?, past));
+        let mut all: Vec<(Read, &Past)> = pasts.iter().filter_map(read).collect();
+        // The last is the one that has watched for longest.
+        all.sort_by_key(|(saved, past)| (past.is_live && !saved.is_last, saved.saved_at));
+        for (secret, usage) in telemetry
             .route
             .verifier
             .secrets
             .iter()
             .zip(&mut telemetry.usage)
         {
-            if let Some(place) = usage.iter().position(|(key, _)| *key == secret.key_id()) {
-                let (_, mut known) = usage.remove(place);
-                known.unwatched.add(saved_at, now);
-                if !is_last {
-                    known.doubted_at = Some(now);
+            let mut restored = Usage::new(now);
+            for (saved, past) in &mut all {
+                let Some(place) = saved
+                    .usage
+                    .iter()
+                    .position(|(key, _)| *key == secret.key_id())
+                else {
+                    continue;
+                };
+                let (_, mut known) = saved.usage.remove(place);
+                if !past.is_live || saved.is_last {
+                    known.unwatched.add(saved.saved_at, now);
+                    known.doubted_at = known.doubted_at.max((!saved.is_last).then_some(now));
                 }
-                *own = Arc::new(known);
+                restored.carry_on(known, past.is_own);
             }
+            *usage = Arc::new(restored);
+        }
+        let heard_at = all
+            .iter()
+            .filter_map(|(saved, _)| saved.history.heard_at.get())
+            .max();
+        if let Some(heard_at) = heard_at {
+            let own = all.into_iter().find(|(_, past)| past.is_own);
+            let history = own.map(|(saved, _)| saved.history).unwrap_or_default();
+            history.heard_at.set(heard_at);
+            telemetry.stats = Arc::new(RouteStats {
+                history,
+                ..RouteStats::default()
+            });
         }
         telemetry
+    }
+
+    /// Takes in what another replica has seen since.
+    pub fn absorb(&self, past: &Past) {
+        let Some(saved) = self.read(past) else { return };
+        self.stats.history.heard_at.absorb(&saved.history.heard_at);
+        for (secret, own) in self.route.verifier.secrets.iter().zip(&self.usage) {
+            let theirs = saved
+                .usage
+                .iter()
+                .filter(|(key, _)| *key == secret.key_id());
+            theirs.for_each(|(_, theirs)| own.absorb(theirs));
+        }
+    }
+
+    fn read(&self, past: &Past) -> Option<Read> {
+        let route = &self.route.settings.name;
+        let read = serde_json::from_slice(past.state);
+        read.inspect_err(|error| {
+            tracing::warn!(
+                route,
+                "the stored evidence of use cannot be read, so it starts anew: {error}"
+            )
+        })
+        .ok()
     }
 
     pub fn save(&self, now: Timestamp, is_last: bool) -> Option<Vec<u8>> {

@@ -90,6 +90,10 @@ impl Moment {
         Self::read(self.0.fetch_max(time.as_millisecond(), Relaxed))
     }
 
+    pub fn absorb(&self, other: &Self) {
+        self.0.fetch_max(other.0.load(Relaxed), Relaxed);
+    }
+
     pub fn get(&self) -> Option<Timestamp> {
         Self::read(self.0.load(Relaxed))
     }

@@ -7,10 +7,9 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Advice, ReplyClass, Urgency};
-use crate::config::RouteSettings;
+use super::ReplyClass;
+
 use crate::input::Span;
-use crate::input::text::counted;
 
 /// The oldest are the ones kept, since a resend begins with them.
 const MAX_LISTED: usize = 200;
@@ -26,6 +25,14 @@ struct TurnedDown {
     arrived_at: Timestamp,
     delivery_id: Option<String>,
     class: ReplyClass,
+}
+
+/// Those of the last day.
+pub(super) struct Summary {
+    pub count: usize,
+    pub may_be_more: bool,
+    pub since: Timestamp,
+    pub classes: BTreeSet<ReplyClass>,
 }
 
 impl Untaken {
@@ -54,42 +61,16 @@ impl Untaken {
         });
     }
 
-    pub(super) fn advice(&self, route: &RouteSettings, now: Timestamp) -> Option<Advice> {
+    /// `None` if there are none.
+    pub(super) fn summary(&self, now: Timestamp) -> Option<Summary> {
         let all = self.0.lock();
-        let lately: Vec<_> = all
-            .iter()
-            .filter(|it| now < MEMORY.after(it.arrived_at))
-            .collect();
-        let first = lately.iter().map(|it| it.arrived_at.as_second()).min()?;
-        let since = Timestamp::from_second(first).ok()?;
-        let fact = format!(
-            "the app did not take {}{} from {since} on, and has not had {} since",
-            if all.len() == MAX_LISTED {
-                "at least "
-            } else {
-                ""
-            },
-            counted(lately.len(), "delivery", "deliveries"),
-            if lately.len() == 1 { "it" } else { "them" },
-        );
-        if route.keep.is_none() {
-            return Some(Urgency::Info.say(format!(
-                "{fact}: see that the sender retries; with {}, hookvet could resend",
-                route.spelling().key("keep")
-            )));
-        }
-        let classes: BTreeSet<_> = lately.iter().map(|it| it.class).collect();
-        let commands = classes.into_iter().map(|class| {
-            let filter = match class {
-                ReplyClass::NoAnswer => "--outcome upstream_error".into(),
-                class => format!("--status {class}"),
-            };
-            format!(
-                "`hookvet deliveries resend --route {} --since {since} {filter}`",
-                route.name
-            )
-        });
-        let commands = commands.collect::<Vec<_>>().join(" and ");
-        Some(Urgency::Action.say(format!("{fact}: unless the sender retries, run {commands}")))
+        let lately = all.iter().filter(|it| now < MEMORY.after(it.arrived_at));
+        let first = lately.clone().map(|it| it.arrived_at.as_second()).min()?;
+        Some(Summary {
+            count: lately.clone().count(),
+            may_be_more: all.len() == MAX_LISTED,
+            since: Timestamp::from_second(first).ok()?,
+            classes: lately.map(|it| it.class).collect(),
+        })
     }
 }

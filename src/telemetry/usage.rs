@@ -61,6 +61,47 @@ impl Usage {
         }
     }
 
+    /// Goes on watching from where `known` has got to, and `with_counts` also counting.
+    pub fn carry_on(&mut self, known: Self, with_counts: bool) {
+        self.absorb(&known);
+        (self.observed_since, self.unwatched, self.doubted_at) =
+            (known.observed_since, known.unwatched, known.doubted_at);
+        if with_counts {
+            (self.matched, self.needed, self.credited) =
+                (known.matched, known.needed, known.credited);
+        }
+    }
+
+    /// Takes in when another replica has seen it used. Doing so twice changes nothing.
+    pub fn absorb(&self, other: &Self) {
+        if self.first_matched.get().is_none() {
+            self.first_matched.absorb(&other.first_matched);
+        }
+        self.last_matched.absorb(&other.last_matched);
+        self.last_needed.absorb(&other.last_needed);
+        self.last_refused.absorb(&other.last_refused);
+
+        let mut sets = self.signed_with.lock();
+        for (keys, time) in other.signed_with.lock().iter() {
+            match sets.iter_mut().find(|(own, _)| own == keys) {
+                Some((_, own)) => *own = *time.max(own),
+                None => sets.push((keys.clone(), *time)),
+            }
+        }
+        sets.sort_by_key(|(_, time)| *time);
+        let excess = sets.len().saturating_sub(MAX_SIGNER_SETS);
+        sets.drain(..excess);
+
+        let mut gaps = self.gaps.lock();
+        let mut all = [&gaps[..], &other.gaps.lock()].concat();
+        all.sort_unstable();
+        gaps.clear();
+        for (ended, gap) in all {
+            gaps.retain(|(_, longer)| *longer > gap);
+            gaps.push((ended, gap));
+        }
+    }
+
     /// It was the only secret that matched a delivery.
     pub fn signed_alone(&self, now: Timestamp) {
         self.signed(now);

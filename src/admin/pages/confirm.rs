@@ -6,16 +6,17 @@ use super::Page;
 use super::parts::{Tone, state_badge, when};
 use crate::admin::actions::objections;
 use crate::admin::error::Error;
+use crate::admin::survey::Survey;
 use crate::delivery::RouteState;
 use crate::input::text::percent;
 use crate::net::Reply;
 use crate::secret::DEFAULT_RETIRE_DELAY;
-use crate::telemetry::{RECENT_MINUTES, RouteReport};
+use crate::telemetry::RECENT_MINUTES;
 
 impl Page<'_> {
     pub async fn confirm_retire(&self, route_state: &RouteState, id: &str) -> Result<Reply, Error> {
-        let (report, evidence) = self.evidence(route_state, id).await?;
-        let objections = objections(route_state, report, id, DEFAULT_RETIRE_DELAY);
+        let (survey, evidence) = self.evidence(route_state, id).await?;
+        let objections = objections(route_state, &survey, id, DEFAULT_RETIRE_DELAY);
         let body = html! {
             div #evidence data-live {
                 (evidence)
@@ -24,8 +25,9 @@ impl Page<'_> {
             }
             p { "It stays valid for another " b { (DEFAULT_RETIRE_DELAY) } ", and you can undo \
                 this then or later." }
-            p.muted { "This is what one proxy has seen. With replicas, " code { "hookvet secret \
-                retire --from" } " asks them all." }
+            @if survey.fleet.is_none() {
+                p.muted { "This is what one proxy has seen. With replicas, " code { "hookvet secret retire --from" } " asks them all." }
+            }
             @if !objections.is_empty() { label.check { input type="checkbox" name="force" value="true"; "Retire it anyway, and risk refusing real deliveries" } }
         };
         Ok(self.confirm(route_state, id, "Retire", "primary", body))
@@ -45,8 +47,9 @@ impl Page<'_> {
         &self,
         route_state: &RouteState,
         id: &str,
-    ) -> Result<(RouteReport, Markup), Error> {
-        let report = RouteReport::new(&route_state.telemetry, &self.admin.proxy.gauges().await);
+    ) -> Result<(Survey, Markup), Error> {
+        let survey = self.admin.survey(Some(route_state)).await;
+        let report = survey.report(route_state);
         let secret = report
             .secret(id)
             .ok_or_else(|| route_state.verifier().secrets.unknown(id))?;
@@ -58,7 +61,7 @@ impl Page<'_> {
                 dt { "Only match for" } dd { (percent(secret.needed_share)) " of deliveries in " (RECENT_MINUTES) " min" }
             }
         };
-        Ok((report, evidence))
+        Ok((survey, evidence))
     }
 
     fn confirm(

@@ -2,34 +2,30 @@
 
 use maud::{Markup, html};
 
-use super::parts::{callouts, health, number, prose};
+use super::parts::{Tone, callouts, health, number, prose, table, when};
 use super::{Page, chart};
+use crate::admin::survey::Survey;
 use crate::admin::view::Traffic;
 use crate::delivery::{RouteState, Routes};
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::net::Reply;
-use crate::telemetry::{Advice, RECENT_MINUTES, RouteReport, Urgency};
+use crate::telemetry::{Advice, Fleet, RECENT_MINUTES, RouteReport, Urgency};
 
 impl Page<'_> {
     pub async fn overview(&self, routes: &Routes) -> Reply {
-        let gauges = self.admin.proxy.gauges().await;
+        let survey = self.admin.survey(None).await;
         let mut routes: Vec<_> = routes
             .all
             .iter()
-            .map(|route_state| {
-                (
-                    route_state,
-                    RouteReport::new(&route_state.telemetry, &gauges),
-                )
-            })
+            .map(|route| (route, survey.report(route)))
             .collect();
         routes.sort_by_key(|(_, report)| !report.needs_attention());
         let troubled = routes
             .iter()
             .filter(|(_, report)| report.needs_attention())
             .count();
-        let shared = gauges.advice();
+        let (shared, gauges) = (survey.advice(), &survey.gauges);
         let content = html! {
             (chart::textures())
             div #overview data-live {
@@ -37,20 +33,26 @@ impl Page<'_> {
                     h1 { "Routes" }
                     p.muted {
                         @if troubled > 0 { (counted(troubled, "route needs", "routes need")) " attention. " }
-                        "Figures cover the last " (RECENT_MINUTES) " minutes on this proxy, which \
-                            has been up for "
-                        (Span::between(gauges.started_at, gauges.now)) "."
+                        "Figures cover the last " (RECENT_MINUTES) " minutes"
+                        @if let Some(Ok(_)) = &survey.fleet { " on all replicas." }
+                        @else { " on this proxy, which has been up for " (Span::between(gauges.started_at, gauges.now)) "." }
                     }
                 }
                 (callouts(&shared))
-                @for (route_state, report) in &routes { (card(route_state, report, &shared)) }
+                @for (route_state, report) in &routes { (card(route_state, report, &shared, &survey)) }
+                @if let Some(Ok(fleet)) = &survey.fleet { (replicas(fleet)) }
             }
         };
         self.render(&[], content)
     }
 }
 
-fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Markup {
+fn card(
+    route_state: &RouteState,
+    report: &RouteReport,
+    shared: &[Advice],
+    survey: &Survey,
+) -> Markup {
     let urgent = shared
         .iter()
         .filter(|advice| advice.reason.is_some())
@@ -67,7 +69,7 @@ fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Ma
                 p.muted { code { (report.path) } " · " (route_state.settings().scheme().title) }
             }
             (figures(report))
-            div.spark { (chart::bars(&Traffic::last_hour(&route_state.telemetry), 44.0)) span.muted { "last hour" } }
+            div.spark { (chart::bars(&Traffic::last_hour(&survey.telemetry(route_state)), 44.0)) span.muted { "last hour" } }
             p.todo {
                 b { "Next" }
                 span {
@@ -82,6 +84,28 @@ fn card(route_state: &RouteState, report: &RouteReport, shared: &[Advice]) -> Ma
             }
         }
     }
+}
+
+fn replicas(fleet: &Fleet) -> Markup {
+    let rows = fleet.0.iter().map(|replica| {
+        let badge = match &replica.report {
+            _ if replica.is_replaced => Tone::Off.badge("Replaced"),
+            Err(_why) => Tone::Bad.badge("Silent"),
+            Ok(_) if replica.member.is_behind => Tone::Bad.badge("Behind"),
+            Ok(report) if report.needs_attention() => Tone::Bad.badge("Needs attention"),
+            Ok(_) => Tone::Good.badge("Healthy"),
+        };
+        let report = replica.report.as_ref().ok();
+        let verified = report.map(|it| it.routes.iter().map(|route| route.verified).sum::<u64>());
+        vec![
+            html! { code.outside-text { (replica.member.name) } },
+            badge,
+            when(report.map(|it| it.started_at), "–"),
+            html! { (report.map_or("–", |it| &it.version)) },
+            html! { (verified.map_or("–".into(), number)) },
+        ]
+    });
+    html! { section.card #replicas { h2 { "Replicas" } (table(&["Replica", "State", "Started", "Version", "Verified"], rows)) } }
 }
 
 pub fn figures(report: &RouteReport) -> Markup {

@@ -12,23 +12,21 @@ use crate::delivery::RouteState;
 use crate::net::Reply;
 use crate::secret::audit::Event;
 use crate::store::journal::Record;
-use crate::telemetry::{FailureRecord, RECENT_MINUTES, RouteReport};
+use crate::telemetry::{FailureRecord, RECENT_MINUTES};
 
 const ROWS: usize = 10;
 
 impl Page<'_> {
     pub async fn route(&self, route_state: &RouteState) -> Result<Reply, Error> {
-        let gauges = self.admin.proxy.gauges().await;
-        let (settings, report) = (
-            route_state.settings(),
-            RouteReport::new(&route_state.telemetry, &gauges),
-        );
+        let survey = self.admin.survey(Some(route_state)).await;
+        let telemetry = survey.telemetry(route_state);
+        let (settings, report) = (route_state.settings(), survey.report(route_state));
         // A broken store or trail must not keep anyone from revoking a secret.
         let (held, trail) = (
             self.admin.held(route_state, 0, ROWS as u32).await,
             view::audit_trail(route_state).await,
         );
-        let shared = gauges.advice();
+        let shared = survey.advice();
         let latest = self
             .admin
             .search(Some(route_state), &Params::read(b"")?, 5)
@@ -47,13 +45,13 @@ impl Page<'_> {
             section.card {
                 h2 { "Traffic by secret, and what the app answered" }
                 div.charts #traffic data-live {
-                    (chart::chart("Last hour", "1 h ago", &Traffic::last_hour(&route_state.telemetry)))
-                    (chart::chart("Last day", "24 h ago", &Traffic::last_day(&route_state.telemetry)))
+                    (chart::chart("Last hour", "1 h ago", &Traffic::last_hour(&telemetry)))
+                    (chart::chart("Last day", "24 h ago", &Traffic::last_day(&telemetry)))
                 }
             }
             section.card {
                 h2 { "Secrets" }
-                div #secrets data-live { (self.secrets(route_state, &report, &gauges.snapshot.settings)) }
+                div #secrets data-live { (self.secrets(route_state, &report, &survey.gauges.snapshot.settings)) }
                 (self.new_secret(route_state))
             }
             section.card {

@@ -68,11 +68,10 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
 fn open_journal(settings: &Settings) -> Outcome<Option<Database>> {
     let no_store = r#"there is no journal without a store; add [store] with path = "state/hookvet.db" and keep = "7d" on the route, or for a sidecar --state-dir and --keep 7d"#;
     let store = open(
-        &settings
+        settings
             .hold
             .as_ref()
-            .ok_or_else(|| Stop::usage(no_store))?
-            .path,
+            .ok_or_else(|| Stop::usage(no_store))?,
     )?;
     match &store {
         Some(store) if !store.is_up_to_date()? => Err(Stop::usage(

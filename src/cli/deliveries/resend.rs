@@ -220,7 +220,7 @@ async fn watch(store: &Database, orders: &[i64], source: &Source) -> Outcome<boo
         if present.iter().all(|resend| resend.waiting == 0) {
             return Ok(true);
         } else if reported_at.elapsed() >= REPORT {
-            if present == reported && Replicas::default().check_ready(source).await.is_err() {
+            if present == reported && !is_running(store, source).await? {
                 return Ok(false);
             }
             let changed = present.iter().filter(|resend| !reported.contains(resend));
@@ -229,6 +229,13 @@ async fn watch(store: &Database, orders: &[i64], source: &Source) -> Outcome<boo
         }
         tokio::time::sleep(POLL).await;
     }
+}
+
+async fn is_running(store: &Database, source: &Source) -> Outcome<bool> {
+    Ok(match source.shared_store()? {
+        Some(_) => store.has_live_replica()?,
+        None => Replicas::default().check_ready(source).await.is_ok(),
+    })
 }
 
 fn read(store: &Database, orders: &[i64]) -> Outcome<Vec<Resend>> {

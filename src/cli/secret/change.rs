@@ -1,6 +1,6 @@
 //! The `hookvet secret` commands that change a secret's state, and what they report.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde_json::json;
@@ -8,13 +8,15 @@ use serde_json::json;
 use super::context::{Context, Which};
 use crate::cli::output::{self, Outcome, Stop, remark, say};
 use crate::cli::replicas::Replicas;
-use crate::cli::store::finish_writing;
+use crate::cli::store::{finish_writing, open};
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::secret::{Change, Changed, DEFAULT_RETIRE_DELAY, Origin, SecretText, Supply};
 use crate::store::deliveries::HeldState;
 use crate::store::{Database, Purpose};
 use crate::telemetry::{Evidence, RouteReport};
+
+const PROXY_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Context<'_> {
     pub async fn change(&self, route: &str, change: &Change) -> Outcome {
@@ -93,11 +95,7 @@ impl Context<'_> {
             .0
             .hold
             .filter(|_| !self.resign && !revoked.is_empty());
-        let Some(store) = hold
-            .map(|hold| Database::open(&hold.path))
-            .transpose()?
-            .flatten()
-        else {
+        let Some(store) = hold.as_ref().map(open).transpose()?.flatten() else {
             return Ok(0);
         };
         if store.is_up_to_date()? {
@@ -216,34 +214,67 @@ impl Context<'_> {
         output::was_written(generated.is_some()).map_err(unseen)
     }
 
-    /// Waits until the local proxy, if one runs, has the change, so that the next command can rely
+    /// Waits until the local proxy or the fleet has the change, so that the next command can rely
     /// on it.
     async fn await_proxy(&self, route: &str, supply: &Supply) -> Option<String> {
         let (secrets, unreadable) = supply.read_at_once();
-        for _ in (0..50).take_while(|_| unreadable.is_empty()) {
-            let (_, report) = Replicas::default()
-                .route_reports(self.source, route)
-                .await
-                .ok()?
-                .pop()?;
-            let (report, now) = (report.ok()?, Timestamp::now());
+        let has_it = |report: &RouteReport| {
             let theirs = report
                 .secrets
                 .iter()
                 .map(|secret| (&secret.id, secret.expires_at));
             let is_alike = theirs.eq(secrets.iter().map(|it| (&it.id, it.life.end())));
             let fingerprint = if self.resign {
-                report.resign_fingerprint
+                report.resign_fingerprint.as_ref()
             } else {
-                is_alike.then_some(report.fingerprint)
+                is_alike.then_some(&report.fingerprint)
             };
-            if fingerprint == Some(secrets.fingerprint(now)) {
-                return Some("The running proxy has it.".into());
-            }
-            tokio::time::sleep(Duration::from_millis(50)).await;
+            fingerprint == Some(&secrets.fingerprint(Timestamp::now()))
+        };
+        let is_fleet = self
+            .source
+            .shared_store()
+            .is_ok_and(|store| store.is_some());
+        let deadline = Instant::now() + PROXY_PATIENCE;
+        while unreadable.is_empty() {
+            let all = Replicas::default()
+                .route_reports(self.source, route)
+                .await
+                .ok()?;
+            let running: Vec<_> = all
+                .iter()
+                .filter_map(|(name, report)| Some((name, report.as_ref().ok()?)))
+                .collect();
+            let behind: Vec<_> = running
+                .iter()
+                .filter(|(_, report)| !has_it(report))
+                .map(|(name, _)| name.as_str())
+                .collect();
+            let unknown = all
+                .iter()
+                .filter_map(|(_, report)| report.as_ref().err())
+                .map(|why| format!("\nWarning: {why}."));
+            return Some(match (behind.is_empty(), is_fleet) {
+                _ if running.is_empty() => return None,
+                (true, true) => format!(
+                    "{} it.{}",
+                    counted(running.len(), "replica has", "replicas have"),
+                    unknown.collect::<String>()
+                ),
+                (true, false) => "The running proxy has it.".into(),
+                _ if Instant::now() < deadline => {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                }
+                (false, true) => format!(
+                    "Warning: it has not reached {}; see `hookvet status`.",
+                    behind.join(" and ")
+                ),
+                (false, false) => {
+                    "Warning: the running proxy does not have it yet; see `hookvet status`.".into()
+                }
+            });
         }
-        unreadable.is_empty().then(|| {
-            "Warning: the running proxy does not have it yet; see `hookvet status`.".into()
-        })
+        None
     }
 }

@@ -123,7 +123,7 @@ impl Context<'_> {
             if args.generate {
                 error
             } else {
-                incoming.rescued_from(error, supply.keyring.as_deref())
+                incoming.rescued_from(error, supply.keyring_file())
             }
         })?;
         self.announce(

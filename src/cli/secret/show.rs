@@ -95,18 +95,17 @@ impl Context<'_> {
                      changes"
                 ))
             })?;
-        let path = audit::path(keyring);
+        let name = audit::name(keyring);
         let mut trail = trails
             .read()
-            .map_err(|error| Stop::usage(format!("{} cannot be read: {error}", path.display())))?;
+            .map_err(|error| Stop::usage(format!("{name} cannot be read: {error}")))?;
         trail
             .events
             .retain(|event| id.is_none_or(|id| event.secret == id));
         if trail.unreadable > 0 {
             remark!(
-                "warning: {} in {} could not be read",
-                counted(trail.unreadable, "line", "lines"),
-                path.display()
+                "warning: {} in {name} could not be read",
+                counted(trail.unreadable, "line", "lines")
             );
         }
         if self.json {

@@ -2,6 +2,7 @@
 //! take their turns among them.
 
 mod dispatcher;
+mod lease;
 mod redeliver;
 mod release;
 mod resend;

@@ -9,7 +9,7 @@ use crate::config::OnError;
 use crate::delivery::RouteState;
 use crate::delivery::attempt::{Attempt, NotSent};
 use crate::delivery::forward::{Forwarded, Outbound, Timing};
-use crate::delivery::retry::{MAX_PAUSE, timeout_after};
+use crate::delivery::retry::timeout_after;
 use crate::input::Span;
 use crate::store::deliveries::{Ending, Held, REVOKED, Waiting};
 use crate::store::ledger::{Lease, Settlement, Source};
@@ -42,7 +42,7 @@ impl Dispatcher {
         let mut waiting = match self.store.read(move |database| database.waiting(id)).await {
             Ok(Some(waiting)) => waiting,
             Ok(None) => return AppHealth::Well,
-            Err(_reported) => return AppHealth::Struggling(MAX_PAUSE),
+            Err(_reported) => return AppHealth::Struggling(Duration::ZERO),
         };
         let Some(route) = self.route(&waiting.held.route) else {
             return AppHealth::Well;
@@ -51,6 +51,8 @@ impl Dispatcher {
         let receipt = match take_receipt(&mut waiting, &route, now) {
             Ok(receipt) => receipt,
             Err(why) => {
+                // So that by its death, the store knows of the others that the key has signed.
+                self.apply_revocations(&route).await;
                 self.record(&waiting.held, Ending::Dead(None, why.into()))
                     .await;
                 return AppHealth::Well;
@@ -150,7 +152,7 @@ impl Dispatcher {
                 AppHealth::FailedOne,
             ),
             NotSent::LedgerUnreachable(cause) => {
-                let note = format!("the replay store is unreachable: {}", cause.0);
+                let note = format!("the replay store is unreachable: {cause}");
                 (postponed(note), AppHealth::Struggling(Duration::ZERO))
             }
         };

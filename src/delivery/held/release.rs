@@ -6,13 +6,11 @@ use jiff::Timestamp;
 
 use super::dispatcher::{Dispatcher, TICK};
 use crate::config::Route;
-use crate::store::deliveries::{Event, Filter, Held, HeldState, Verdict};
+use crate::store::deliveries::{Filter, Held, HeldState, Verdict};
 use crate::store::ledger::Marks;
 use crate::store::{Database, Purpose, StoreError};
 use crate::telemetry::RouteTelemetry;
 use crate::verify::Delivery;
-
-const PAGE: u32 = 128;
 
 /// How far one route's unverified deliveries have been checked, and against what.
 #[derive(Default)]
@@ -77,7 +75,7 @@ impl Dispatcher {
         let Some(last) = findings.last().map(|(held, _)| held.id) else {
             return Ok(false);
         };
-        let is_full_page = findings.len() == PAGE as usize;
+
         if findings
             .iter()
             .any(|(_, finding)| !matches!(finding, Finding::Unknown))
@@ -97,7 +95,7 @@ impl Dispatcher {
                         Finding::Authentic(verdict, _) => {
                             database.promote(held, verdict, expires_at)
                         }
-                        Finding::Barred => database.remove(held, Event::Discarded),
+                        Finding::Barred => database.discard_if_unverified(held.id),
                         Finding::Unknown => Ok(()),
                     })
             };
@@ -107,7 +105,7 @@ impl Dispatcher {
                 .for_each(|(matched, arrived_at)| telemetry.signed_by(matched, *arrived_at));
         }
         cursor.checked_through = last;
-        Ok(is_full_page)
+        Ok(true)
     }
 }
 
@@ -117,15 +115,18 @@ fn judge_page(
     route: &Route,
     now: Timestamp,
 ) -> Result<Vec<(Held, Finding)>, StoreError> {
-    let judged = database.list(filter, PAGE)?.into_iter().map(|held| {
-        let delivery = database
-            .delivery(held.id)?
-            .filter(|_| held.expires_at > now);
-        let finding = delivery.map_or(Finding::Unknown, |delivery| {
-            judge(delivery, &held, route, now)
+    let judged = database
+        .list(filter, database.batch_size())?
+        .into_iter()
+        .map(|held| {
+            let delivery = database
+                .delivery(held.id)?
+                .filter(|_| held.expires_at > now);
+            let finding = delivery.map_or(Finding::Unknown, |delivery| {
+                judge(delivery, &held, route, now)
+            });
+            Ok((held, finding))
         });
-        Ok((held, finding))
-    });
     judged.collect()
 }
 

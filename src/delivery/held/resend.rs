@@ -8,7 +8,7 @@ use crate::config::OnError;
 use crate::delivery::RouteState;
 use crate::delivery::attempt::Attempt;
 use crate::delivery::forward::{Forwarded, Outbound, Timing};
-use crate::delivery::retry::{MAX_PAUSE, timeout_after};
+use crate::delivery::retry::timeout_after;
 use crate::input::Span;
 use crate::store::journal::{self, Ended, Record, Turn};
 use crate::store::ledger::{Marks, Settlement, Source};
@@ -33,7 +33,7 @@ impl Dispatcher {
         let (turn, event) = match read.await {
             Ok(Some(found)) => found,
             Ok(None) => return AppHealth::Well,
-            Err(_reported) => return AppHealth::Struggling(MAX_PAUSE),
+            Err(_reported) => return AppHealth::Struggling(std::time::Duration::ZERO),
         };
         let delivery_id = turn
             .found

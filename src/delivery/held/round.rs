@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use tokio::task::JoinSet;
 
 use super::dispatcher::{Dispatcher, TICK};
+use super::lease::{RENEWAL, RouteLease};
 use super::redeliver::AppHealth;
 use crate::config::RouteSettings;
 use crate::delivery::retry::{MAX_PAUSE, backoff};
@@ -24,6 +25,8 @@ struct Pace {
     window: usize,
     setbacks: u32,
     paused_until: Instant,
+    /// The part of the pause that the app has asked for.
+    asked_until: Instant,
     with_app: HashMap<i64, UnderWay>,
 }
 
@@ -48,17 +51,29 @@ impl Dispatcher {
             window: 1,
             setbacks: 0,
             paused_until: Instant::now(),
+            asked_until: Instant::now(),
             with_app: HashMap::new(),
         };
-        let mut attempts = JoinSet::new();
+        let (mut attempts, mut lease) = (
+            JoinSet::new(),
+            RouteLease::new(self.store.clone(), name.clone()),
+        );
         loop {
             // What was held before a route began to observe waits until it forwards again.
             let route = self
                 .route(&name)
                 .filter(|route| !self.is_stopping() && !route.settings().only_observes());
-            let is_paused = pace.is_paused();
+            let (has_lease, is_paused) = (lease.is_held().await, pace.is_paused());
             if let Some(route) = route.as_ref().filter(|_| !is_paused && pace.has_room(0)) {
-                for due in self.due(&name, pace.window + pace.with_app.len()).await {
+                let limit = pace.window + pace.with_app.len();
+                // What was due before the lease was taken may have been sent by another.
+                let may_send =
+                    has_lease || !self.due(&name, limit).await.is_empty() && lease.take().await;
+                for due in if may_send {
+                    self.due(&name, limit).await
+                } else {
+                    Vec::new()
+                } {
                     if pace.admit(&due, route.settings()) {
                         let (dispatcher, name, Due { id, is_resend, .. }) =
                             (self.clone(), name.clone(), due);
@@ -74,11 +89,21 @@ impl Dispatcher {
                 }
             }
             if attempts.is_empty() {
-                if route.is_none() || !is_paused {
+                // Another replica may reach the app where this one cannot, unless the app has asked
+                // for time.
+                let is_over = route.is_none() || !is_paused;
+                if is_over || pace.asked_until <= Instant::now() {
+                    lease.give_up().await;
+                }
+                if is_over {
                     return;
                 }
-                self.pause(pace.paused_until.saturating_duration_since(Instant::now()))
-                    .await;
+                self.pause(
+                    pace.paused_until
+                        .saturating_duration_since(Instant::now())
+                        .min(RENEWAL),
+                )
+                .await;
             } else if let Ok(Some(ended)) = tokio::time::timeout(TICK, attempts.join_next()).await {
                 // A panic ends the round, which is logged and begun again.
                 let (id, health) = ended
@@ -164,6 +189,7 @@ impl Pace {
             AppHealth::Well | AppHealth::FailedOne => self.setbacks = 0,
             AppHealth::Crowded => self.paused_until = self.paused_until.max(Instant::now() + TICK),
             AppHealth::Struggling(asked) => {
+                self.asked_until = Instant::now() + asked.min(MAX_ASKED_PAUSE);
                 let pause = backoff(self.setbacks, MAX_PAUSE).max(asked.min(MAX_ASKED_PAUSE));
                 // Those that were under way together are one setback.
                 self.setbacks += u32::from(!self.is_paused());

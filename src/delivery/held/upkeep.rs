@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::dispatcher::{Dispatcher, TICK};
 use crate::delivery::RouteState;
-use crate::store::deliveries::{BATCH, HeldState, REVOKED};
+use crate::store::deliveries::{HeldState, REVOKED};
 use crate::store::{Database, Purpose};
 
 impl Dispatcher {
@@ -113,7 +113,7 @@ impl Dispatcher {
                     "held deliveries have expired without ever verifying"
                 );
             }
-            if overdue.len() < BATCH as usize || self.is_stopping() {
+            if overdue.is_empty() || self.is_stopping() {
                 return;
             }
         }

@@ -1,9 +1,8 @@
 //! What the store says before an attempt at a held delivery, and is told after it.
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 
-use super::changes::BATCH;
 use super::record::read_marks;
 use super::{Event, Held, HeldState};
 use crate::input::Span;
@@ -67,7 +66,7 @@ impl Database {
     pub fn due(&self, route: &str, now: Timestamp, limit: u32) -> Result<Vec<Held>> {
         let sql = "SELECT * FROM deliveries INDEXED BY by_arrival
                    WHERE route = ? AND state = 'released' AND state != 'kept' ORDER BY id LIMIT 1";
-        let mut due = self.rows(sql, [route], Held::read)?;
+        let mut due = self.rows(sql, params![route], Held::read)?;
         due.retain(|first| first.next_attempt_at <= now);
         let sql = "SELECT * FROM deliveries INDEXED BY by_attempt
                    WHERE route = ? AND state = 'undelivered' AND next_attempt_at <= ?
@@ -80,7 +79,7 @@ impl Database {
         // The keys go first: a revocation takes one out only together with marking the delivery.
         let signers = self.signers(id)?;
         let mut delivery = self.delivery(id)?;
-        let mut found = self.rows(IF_WAITING, [id], |row| {
+        let mut found = self.rows(IF_WAITING, params![id], |row| {
             Ok(Waiting {
                 held: Held::read(row)?,
                 delivery: delivery.take(),
@@ -102,13 +101,13 @@ impl Database {
     pub(in crate::store) fn marks_if_waiting(&self, id: i64) -> Result<Option<Marks>> {
         let signers = self.signers(id)?;
         Ok(self
-            .rows(IF_WAITING, [id], read_marks)?
+            .rows(IF_WAITING, params![id], read_marks)?
             .pop()
             .map(|marks| Marks { signers, ..marks }))
     }
 
     fn signers(&self, id: i64) -> Result<Vec<KeyId>> {
-        self.rows("SELECT key FROM signers WHERE id = ?", [id], |row| {
+        self.rows("SELECT key FROM signers WHERE id = ?", params![id], |row| {
             row.get(0).map(KeyId)
         })
     }
@@ -124,7 +123,7 @@ impl Database {
         if let Some(keep) = keep {
             let sql =
                 "UPDATE deliveries SET keep = ? WHERE id = ? AND state != 'kept' AND keep IS NULL";
-            self.execute(sql, [keep.0.as_millis() as i64, held.id])?;
+            self.execute(sql, params![keep.0.as_millis() as i64, held.id])?;
         }
         match outcome {
             Ending::Delivered(attempt) => {
@@ -161,14 +160,14 @@ impl Database {
             .try_for_each(|attempt| self.add_attempt(id, attempt))?;
         let sql =
             "UPDATE deliveries SET state = iif(?, state, 'undelivered'), attempts = attempts + ?,
-                     failures = failures + ?, timeouts = timeouts + ?, has_passed = 1, \
+                     failures = failures + ?, timeouts = timeouts + ?, has_passed = TRUE, \
                      next_attempt_at = ?, note = ?
                    WHERE id = ? AND state IN ('released', 'undelivered')";
         let values = params![
             keeps_place,
-            attempt.is_none(),
-            reached_the_app,
-            timed_out,
+            u32::from(attempt.is_none()),
+            u32::from(*reached_the_app),
+            u32::from(*timed_out),
             at.as_millisecond(),
             note,
             id
@@ -201,15 +200,22 @@ impl Database {
             );
             changed += self.execute(
                 &sql,
-                params![route, started_at.as_millisecond(), BATCH - changed],
+                params![
+                    route,
+                    started_at.as_millisecond(),
+                    self.batch_size() - changed
+                ],
             )? as u32;
-            if changed >= BATCH {
+            if changed >= self.batch_size() {
                 return Ok(true);
             }
         }
         let sql = "UPDATE resend_queue SET next_attempt_at = ?1 WHERE delivery IN
                      (SELECT delivery FROM resend_queue WHERE next_attempt_at > ?1 AND attempts > \
                      0 LIMIT ?2)";
-        Ok(self.execute(sql, params![started_at.as_millisecond(), BATCH])? == BATCH as usize)
+        Ok(
+            self.execute(sql, params![started_at.as_millisecond(), self.batch_size()])?
+                == self.batch_size() as usize,
+        )
     }
 }

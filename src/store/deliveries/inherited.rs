@@ -1,10 +1,9 @@
 //! Deliveries that come without their marks and keys: from format 1, or out of a damaged store.
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 
 use super::Held;
-use super::changes::BATCH;
 use super::record::read_marks;
 use crate::config::Route;
 use crate::secret::State;
@@ -25,8 +24,8 @@ impl Database {
         let sql = "SELECT * FROM deliveries INDEXED BY without_marks
                    WHERE route = ? AND signatures IS NULL AND state != 'kept' AND state != \
                    'unverified' LIMIT ?";
-        let read = |row: &rusqlite::Row| Ok((Held::read(row)?, read_marks(row)?));
-        let rows = self.rows(sql, params![route.settings.name, BATCH], read)?;
+        let read = |row: &crate::store::sql::Row| Ok((Held::read(row)?, read_marks(row)?));
+        let rows = self.rows(sql, params![route.settings.name, self.batch_size()], read)?;
         let adopt = |(held, mut marks): (Held, Marks)| {
             let found = self
                 .delivery(held.id)?

@@ -7,19 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use rusqlite::params;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::arrival::Arrival;
 use super::attempts::Retry;
-use super::changes::Arrival;
-use super::{Event, HeldState, Verdict};
+use super::{HeldState, Verdict};
 use crate::allowance::Allowance;
 use crate::config::{HoldSettings, Quota, RouteSettings};
 use crate::input::Span;
-use crate::store::request::StoredRequest;
-
+use crate::store::batch::{Gathering, Ticket};
 use crate::store::error::Result;
-use crate::store::{Database, Purpose, Store, StoreError};
+use crate::store::sql::params;
+use crate::store::{Database, Purpose, Store, StoreError, StoredRequest};
 use crate::verify::{Delivery, Reason};
 
 /// Unverified bytes waiting for the writer, which is also the most that a verified one waits
@@ -31,6 +30,18 @@ pub struct Intake {
     store: Arc<Store>,
     allowances: Mutex<HashMap<String, Allowance>>,
     waiting: Arc<Semaphore>,
+    /// Each is answered with its id, unless it is over the quota.
+    verified: Gathering<(Arrival, Quota), Option<i64>>,
+    unverified: Gathering<Stranger, ()>,
+}
+
+/// An unverified delivery in its batch.
+struct Stranger {
+    arrival: Arrival,
+    quota: Quota,
+    id: Arc<AtomicI64>,
+    skipped: Box<dyn Fn() + Send + Sync>,
+    _until_written: OwnedSemaphorePermit,
 }
 
 /// A live request that is to be held.
@@ -56,28 +67,40 @@ impl Intake {
             store,
             allowances: Mutex::default(),
             waiting: Arc::new(Semaphore::new(MAX_WAITING)),
+            verified: Gathering::default(),
+            unverified: Gathering::default(),
         }
     }
 
     /// Stores a verified delivery after its first attempt. Only `Ok`, with its id, allows a 2xx.
     /// Nothing is evicted: all that counts against this quota was promised to a sender.
     pub async fn keep(&self, new: ToHold<'_>, verdict: Verdict, retry: Retry) -> Result<i64> {
-        let quota = new.limits.verified;
-        let arrival = new.arrival("", None);
-        let kept = self.store.write(Purpose::Intake, move |database| {
-            if !database.fits(&arrival, true, quota)? {
-                return Ok(None);
-            }
-            // What was promised to a sender comes before any record.
-            if database.value("SELECT EXISTS (SELECT 1 FROM parcels)")? {
-                database.make_room(arrival.request.bytes)?;
-            }
-            let id = database.insert(&arrival, HeldState::Undelivered, Some(&verdict.secret_id))?;
-            database.record_verdict(id, &arrival.route, &verdict)?;
-            database.schedule(id, &retry)?;
-            Ok(Some(id))
-        });
-        kept.await?.ok_or(StoreError::OverQuota)
+        let reason = retry
+            .attempt
+            .as_ref()
+            .and_then(|attempt| attempt.reason.clone());
+        let arrival = Arrival {
+            state: HeldState::Undelivered,
+            secret_id: Some(verdict.secret_id),
+            next_attempt_at: retry.at,
+            attempts: 1,
+            note: retry.note.clone(),
+            reason,
+            tried: Some((verdict.marks, retry)),
+            ..new.arrival()
+        };
+        // One that is too large for the disk must not take others with it.
+        let ticket = if arrival.request.is_large() {
+            Ticket::alone((arrival, new.limits.verified))
+        } else {
+            self.verified.join((arrival, new.limits.verified))
+        };
+        if let Some(batch) = ticket.duty() {
+            let (store, own) = (self.store.clone(), batch.clone());
+            let admit = move |database: &Database| database.admit_verified(own.members());
+            tokio::spawn(async move { batch.answer(store.write(Purpose::Intake, admit).await) });
+        }
+        ticket.answer().await?.ok_or(StoreError::OverQuota)
     }
 
     /// Stores a stranger's bytes if the bounds allow. It does not wait, so the reply is the same
@@ -86,7 +109,7 @@ impl Intake {
         &self,
         new: ToHold<'_>,
         reason: Reason,
-        skipped: impl FnOnce() + Send + 'static,
+        skipped: impl Fn() + Send + Sync + 'static,
     ) -> Option<Promised> {
         let (size, quota) = (StoredRequest::size(new.delivery), new.limits.unverified);
         let cost = size.clamp(HoldSettings::MIN_UNVERIFIED_COST, MAX_WAITING);
@@ -105,23 +128,36 @@ impl Intake {
             return None;
         };
         // Copied only now: in a flood, most do not get this far.
-        let arrival = new.arrival("matches no usable secret", Some(reason));
+        let arrival = Arrival {
+            reason: Some(reason.name().into()),
+            ..new.arrival()
+        };
         let id = Arc::<AtomicI64>::default();
-        let promised = Promised {
-            store: self.store.clone(),
+        let stranger = Stranger {
+            arrival,
+            quota,
             id: id.clone(),
+            skipped: Box::new(skipped),
+            _until_written: room,
         };
-        let insert = move |database: &Database| {
-            let _until_written = &room;
-            database.evict_for(&arrival, quota)?;
-            id.store(
-                database.insert(&arrival, HeldState::Unverified, None)?,
-                Relaxed,
-            );
-            Ok(())
-        };
-        self.store.write_soon(Purpose::Intake, insert, skipped);
-        Some(promised)
+        if let Some(batch) = self.unverified.join(stranger).duty() {
+            let own = batch.clone();
+            let admit = move |database: &Database| {
+                let members = own.members();
+                let arrivals: Vec<_> = members.iter().map(|it| &it.arrival).collect();
+                let first_id = database.admit_unverified(&arrivals, members[0].quota)?;
+                (first_id..)
+                    .zip(members)
+                    .for_each(|(id, it)| it.id.store(id, Relaxed));
+                Ok(())
+            };
+            let skip = move || batch.members().iter().for_each(|it| (it.skipped)());
+            self.store.write_soon(Purpose::Intake, admit, skip);
+        }
+        Some(Promised {
+            store: self.store.clone(),
+            id,
+        })
     }
 }
 
@@ -141,53 +177,23 @@ impl Promised {
 }
 
 impl ToHold<'_> {
-    fn arrival(&self, note: &str, reason: Option<Reason>) -> Arrival {
+    /// As one that has not verified.
+    fn arrival(&self) -> Arrival {
         Arrival {
             route: self.route.name.clone(),
+            state: HeldState::Unverified,
+            secret_id: None,
+            tried: None,
             arrived_at: self.arrived_at,
             expires_at: self.window.after(self.arrived_at),
             next_attempt_at: self.arrived_at,
             attempts: 0,
             delivery_id: self.delivery_id.clone(),
-            note: note.to_owned(),
+            note: "matches no usable secret".into(),
             peer: self.delivery.via.client.to_string(),
-            reason: reason.map(|reason| reason.name().into()),
+            reason: None,
             keep: self.route.keep,
             request: StoredRequest::new(self.delivery),
         }
-    }
-}
-
-impl Database {
-    /// What the journal has of rejected requests goes first: a held one may yet verify.
-    fn evict_for(&self, arrival: &Arrival, quota: Quota) -> Result<()> {
-        let evict = "DELETE FROM deliveries WHERE id = (SELECT min(id) FROM deliveries INDEXED BY \
-                     by_arrival
-                       WHERE route = ? AND state = 'unverified' AND state != 'kept')";
-        while !self.fits(arrival, false, quota)? {
-            if self.evict_rejected(&arrival.route)? {
-                continue;
-            } else if self.execute(evict, [&arrival.route])? == 0 {
-                break;
-            }
-            self.count(&arrival.route, Event::Evicted)?;
-        }
-        Ok(())
-    }
-
-    fn fits(&self, arrival: &Arrival, is_verified: bool, quota: Quota) -> Result<bool> {
-        let sql = "SELECT total(count) < ?3 AND total(bytes) + ?4 <= ?5 FROM (
-                     SELECT count, bytes FROM totals WHERE route = ?1 AND (state != 'unverified') \
-                     = ?2 UNION ALL
-                     SELECT count, bytes FROM journal_totals WHERE route = ?1 AND is_verified = 0 \
-                     AND NOT ?2)";
-        let values = params![
-            arrival.route,
-            is_verified,
-            quota.count as i64,
-            arrival.request.bytes as i64,
-            quota.bytes as i64
-        ];
-        Ok(self.rows(sql, values, |row| row.get(0))?.pop() == Some(true))
     }
 }

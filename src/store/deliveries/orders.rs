@@ -1,7 +1,7 @@
 //! What an operator can have done to a held delivery.
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 
 use super::{HeldState, REVOKED};
 use crate::config::Settings;
@@ -59,7 +59,7 @@ impl Database {
         self.retract_if_waiting(id)?;
         match self.execute(
             "DELETE FROM deliveries WHERE id = ? AND state != 'kept'",
-            [id],
+            params![id],
         )? {
             0 => Err(Self::not_held(id)),
             _ => Ok(()),

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use super::{Held, HeldState};
@@ -98,7 +98,7 @@ impl Database {
         Ok(self
             .rows(
                 "SELECT * FROM deliveries WHERE id = ? AND state != 'kept'",
-                [id],
+                params![id],
                 Held::read,
             )?
             .pop())
@@ -108,7 +108,7 @@ impl Database {
     pub fn occupied(&self) -> Result<Vec<(String, HeldState)>> {
         self.rows(
             "SELECT route, state FROM totals WHERE count > 0 ORDER BY route",
-            [],
+            params![],
             |row| Ok((row.get(0)?, row.get(1)?)),
         )
     }
@@ -120,9 +120,9 @@ impl Database {
                       WHERE route = totals.route AND state = totals.state AND state != 'kept' \
                       ORDER BY id LIMIT 1)
                    FROM totals";
-        self.rows(sql, [], |row| {
+        self.rows(sql, params![], |row| {
             let oldest = row
-                .get::<_, Option<i64>>(4)?
+                .get::<Option<i64>>(4)?
                 .and_then(|millis| Timestamp::from_millisecond(millis).ok());
             let depth = Depth {
                 count: row.get(2)?,
@@ -135,8 +135,8 @@ impl Database {
                 .states
                 .insert(row.get(1)?, depth))
         })?;
-        self.rows("SELECT route, event, count FROM events", [], |row| {
-            let (event, count) = (Event::parse(&row.get::<_, String>(1)?), row.get(2)?);
+        self.rows("SELECT route, event, count FROM events", params![], |row| {
+            let (event, count) = (Event::parse(&row.get::<String>(1)?), row.get(2)?);
             all.entry(row.get(0)?)
                 .or_default()
                 .events

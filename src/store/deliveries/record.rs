@@ -1,8 +1,9 @@
 //! A held delivery as a row of the store.
 
+use crate::store::error::Result;
+use crate::store::sql::Row;
 use jiff::Timestamp;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
-use rusqlite::{Row, RowIndex};
 use serde::Serialize;
 
 use crate::input::{Scalar, choice};
@@ -67,15 +68,14 @@ pub struct HeldView {
 }
 
 impl Held {
-    pub(super) fn read(row: &Row) -> rusqlite::Result<Self> {
-        let time = |name: &str| time(row, name);
+    pub(super) fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             route: row.get("route")?,
             state: row.get("state")?,
-            arrived_at: time("arrived_at")?,
-            expires_at: time("expires_at")?,
-            next_attempt_at: time("next_attempt_at")?,
+            arrived_at: row.time("arrived_at")?,
+            expires_at: row.time("expires_at")?,
+            next_attempt_at: row.time("next_attempt_at")?,
             attempts: row.get("attempts")?,
             bytes: row.get("bytes")?,
             peer: row.get("peer")?,
@@ -89,13 +89,8 @@ impl Held {
     }
 }
 
-pub(in crate::store) fn time(row: &Row, column: impl RowIndex) -> rusqlite::Result<Timestamp> {
-    let millis = row.get(column)?;
-    Timestamp::from_millisecond(millis).map_err(|error| FromSqlError::Other(error.into()).into())
-}
-
 /// Without the signers, which have a table of their own.
-pub(super) fn read_marks(row: &Row) -> rusqlite::Result<Marks> {
+pub(super) fn read_marks(row: &Row) -> Result<Marks> {
     let packed: Option<Vec<u8>> = row.get("signatures")?;
     Ok(Marks {
         event: row.get("identity")?,
@@ -103,7 +98,7 @@ pub(super) fn read_marks(row: &Row) -> rusqlite::Result<Marks> {
             .as_deref()
             .map(Marks::unpack_signatures)
             .unwrap_or_default(),
-        replayable_until: time(row, "replayable_until")?,
+        replayable_until: row.time("replayable_until")?,
         signers: Vec::new(),
     })
 }

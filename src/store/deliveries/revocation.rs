@@ -1,9 +1,9 @@
 //! Takes a revoked key to the held deliveries that it signed, under whatever id.
 
-use rusqlite::params;
+use crate::store::sql::params;
 
 use super::Held;
-use super::changes::{BATCH, REVOKED};
+use super::changes::REVOKED;
 use crate::secret::KeyId;
 use crate::store::Database;
 use crate::store::error::Result;
@@ -23,15 +23,15 @@ impl Database {
         let strike = "DELETE FROM signers WHERE (id, key) IN
                         (SELECT id, key FROM signers WHERE route = ? AND key = ? LIMIT ?)
                       RETURNING id";
-        let mark = "UPDATE deliveries SET is_revoked = 1
+        let mark = "UPDATE deliveries SET is_revoked = TRUE
                     WHERE id = ?1 AND NOT vouched AND NOT EXISTS (SELECT 1 FROM signers WHERE id \
                     = ?1)
                     RETURNING *";
         let mut dead = Vec::new();
-        for id in self.rows(strike, params![route, key.0, BATCH], |row| {
-            row.get::<_, i64>(0)
+        for id in self.rows(strike, params![route, key.0, self.batch_size()], |row| {
+            row.get::<i64>(0)
         })? {
-            if let Some(held) = self.rows(mark, [id], Held::read)?.pop()
+            if let Some(held) = self.rows(mark, params![id], Held::read)?.pop()
                 && self.mark_dead(&held, REVOKED)?
             {
                 dead.push(held);

@@ -1,13 +1,13 @@
 //! Reads held deliveries out of a damaged store, and takes them into a sound one.
 
+use crate::store::sql::{Row, params};
 use jiff::Timestamp;
-use rusqlite::{Row, params};
 
-use super::changes::Arrival;
+use super::arrival::Arrival;
 use super::{Held, HeldState};
 use crate::config::{Route, Snapshot};
 use crate::store::error::Result;
-use crate::store::{Database, StoredRequest};
+use crate::store::{Database, StoreError, StoredRequest};
 use crate::verify::{Delivery, Mark, shown_id};
 
 /// A delivery read out of a damaged store.
@@ -21,11 +21,11 @@ pub struct Salvaged {
 impl Database {
     /// Reads a damaged store row by row, stepping over what cannot be read. Returns how many
     /// deliveries it knows to be lost.
-    pub fn salvage<E>(
+    pub fn salvage(
         &self,
         snapshot: &Snapshot,
-        mut found: impl FnMut(Salvaged) -> std::result::Result<(), E>,
-    ) -> std::result::Result<u64, E> {
+        mut found: impl FnMut(Salvaged) -> Result<()>,
+    ) -> Result<u64> {
         let ends = [
             "SELECT seq FROM sqlite_sequence WHERE name = 'deliveries'",
             "SELECT max(id) FROM deliveries",
@@ -39,14 +39,17 @@ impl Database {
         let (mut after, mut lost) = (0, 0);
         while after < last {
             let sql = "SELECT * FROM deliveries WHERE id > ? ORDER BY id LIMIT 1";
-            let salvaged = match self.rows(sql, [after], read_row).as_deref() {
+            let salvaged = match self.rows(sql, params![after], read_row).as_deref() {
                 Ok([]) => break,
                 Ok(&[(id, ref row), ..]) if id > after => {
                     after = id;
                     let Some((held, identity, is_revoked)) = row.clone() else {
                         continue;
                     };
-                    let delivery = self.delivery(id).ok().flatten();
+                    let delivery = match self.delivery(id) {
+                        Err(StoreError::WrongKey) => return Err(StoreError::WrongKey),
+                        read => read.ok().flatten(),
+                    };
                     delivery.map(|delivery| Salvaged {
                         held,
                         identity,
@@ -94,6 +97,9 @@ impl Database {
         };
         let arrival = Arrival {
             route: held.route.clone(),
+            state,
+            secret_id: held.secret_id.clone(),
+            tried: None,
             arrived_at: held.arrived_at,
             expires_at: held.expires_at,
             next_attempt_at: held.arrived_at,
@@ -105,7 +111,7 @@ impl Database {
             keep: route.and_then(|route| route.settings.keep),
             request: StoredRequest::new(delivery),
         };
-        let id = self.insert(&arrival, state, held.secret_id.as_deref())?;
+        let id = self.insert(&[&arrival])?;
         let sql =
             "UPDATE deliveries SET identity = ?, was_unverified = ?, is_revoked = ? WHERE id = ?";
         self.execute(sql, params![identity, held.was_unverified, is_revoked, id])?;
@@ -117,8 +123,8 @@ impl Database {
 type Facts = (Held, Option<Mark>, bool);
 
 /// Its id, and the rest unless it is the journal's.
-fn read_row(row: &Row) -> rusqlite::Result<(i64, Option<Facts>)> {
-    if row.get_ref("state")?.as_str()? == "kept" {
+fn read_row(row: &Row) -> Result<(i64, Option<Facts>)> {
+    if row.bytes("state")? == b"kept" {
         return Ok((row.get("id")?, None));
     }
     // Format 1 has no such column.

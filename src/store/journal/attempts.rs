@@ -1,6 +1,6 @@
 //! Adds an attempt to a delivery that is in the store already.
 
-use rusqlite::params;
+use crate::store::sql::{params, values};
 
 use super::Attempt;
 use crate::store::Database;
@@ -9,7 +9,29 @@ use crate::store::error::Result;
 /// For each delivery: its first, and the latest of the others.
 const MAX_ATTEMPTS: u32 = 20;
 
+impl Attempt {
+    fn packed(&self) -> Vec<u8> {
+        let mut packed = Vec::new();
+        self.pack(&mut packed);
+        packed
+    }
+}
+
 impl Database {
+    /// For deliveries that are entering the store, whose rows count these already.
+    pub(in crate::store) fn insert_first_attempts<'a>(
+        &self,
+        attempts: impl Iterator<Item = (i64, &'a Attempt)>,
+    ) -> Result<()> {
+        let rows: Vec<_> = attempts
+            .map(|(id, attempt)| values![id, 1_u32, attempt.packed()])
+            .collect();
+        if !rows.is_empty() && self.has_room_to_spare(0)? {
+            self.insert_all("attempts", &rows, "")?;
+        }
+        Ok(())
+    }
+
     pub(in crate::store) fn add_attempt(&self, id: i64, attempt: &Attempt) -> Result<()> {
         let sql =
             "UPDATE deliveries SET attempts = attempts + 1, app_status = coalesce(?1, app_status),
@@ -17,7 +39,7 @@ impl Database {
                      reason, ?2)
                    WHERE id = ?3 RETURNING attempts";
         let numbers = self.rows(sql, params![attempt.status, attempt.reason, id], |row| {
-            row.get::<_, u32>(0)
+            row.get::<u32>(0)
         })?;
         let [number] = numbers[..] else { return Ok(()) };
         self.index_again(id)?;
@@ -25,14 +47,17 @@ impl Database {
         if !self.has_room_to_spare(attempt.reply.len())? {
             return Ok(());
         }
-        let mut packed = Vec::new();
-        attempt.pack(&mut packed);
-        self.execute(
-            "INSERT OR REPLACE INTO attempts VALUES (?, ?, ?)",
-            params![id, number, packed],
+        let replace = "ON CONFLICT (delivery, number) DO UPDATE SET attempt = excluded.attempt";
+        self.insert_all(
+            "attempts",
+            &[values![id, number, attempt.packed()]],
+            replace,
         )?;
+        if number <= MAX_ATTEMPTS {
+            return Ok(());
+        }
         let sql = "DELETE FROM attempts WHERE delivery = ? AND number BETWEEN 2 AND ?";
-        self.execute(sql, params![id, (number + 1).saturating_sub(MAX_ATTEMPTS)])
+        self.execute(sql, params![id, number + 1 - MAX_ATTEMPTS])
             .map(drop)
     }
 }

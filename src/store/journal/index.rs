@@ -1,8 +1,8 @@
 //! Sums up each block of ids, so that a search reads only the blocks that may have a match. That
 //! costs one write for a batch of deliveries, where an index costs one for each.
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 
 use super::parcel::checksum;
 use super::{Outcome, Record};
@@ -13,29 +13,47 @@ use crate::store::error::Result;
 pub(super) const BLOCK: i64 = 2048;
 
 /// Deliveries that a search cannot tell apart but by their ids and times.
-pub(super) struct Kind<'a> {
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Kind<'a> {
     pub route: &'a str,
     pub outcome: Outcome,
     pub app_status: Option<u16>,
 }
 
 /// One delivery of a kind.
-pub(super) struct Member<'a> {
+pub struct Member<'a> {
     pub id: i64,
     pub arrived_at: Timestamp,
     /// `None` also if it is in the index already.
     pub delivery_id: Option<&'a str>,
 }
 
+impl Record {
+    fn kind(&self) -> Kind<'_> {
+        Kind {
+            route: &self.route,
+            outcome: self.outcome,
+            app_status: self.app_status,
+        }
+    }
+
+    fn member(&self) -> Member<'_> {
+        Member {
+            id: self.id,
+            arrived_at: self.arrived_at,
+            delivery_id: self.delivery_id.as_deref(),
+        }
+    }
+}
+
 impl Database {
     /// `members` are in the order of their ids.
-    pub(super) fn index(&self, kind: &Kind, members: &[Member]) -> Result<()> {
-        let sql = "INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
-                     first_id = min(first_id, excluded.first_id), last_id = max(last_id, \
-                     excluded.last_id),
-                     earliest = min(earliest, excluded.earliest), latest = max(latest, \
-                     excluded.latest),
-                     delivery_ids = CAST(delivery_ids || excluded.delivery_ids AS BLOB)";
+    pub(in crate::store) fn index(&self, kind: &Kind, members: &[Member]) -> Result<()> {
+        let sql = "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
+                   ON CONFLICT (block, route, outcome, app_status) DO UPDATE SET
+                     first_id = min(blocks.first_id, ?5), last_id = max(blocks.last_id, ?6),
+                     earliest = min(blocks.earliest, ?7), latest = max(blocks.latest, ?8),
+                     delivery_ids = CAST(blocks.delivery_ids || ?9 AS BLOB)";
         for block in members.chunk_by(|a, b| a.id / BLOCK == b.id / BLOCK) {
             let (first, last) = (block[0].id, block[block.len() - 1].id);
             let times = block
@@ -60,39 +78,33 @@ impl Database {
         Ok(())
     }
 
-    /// For a delivery that has just been held.
-    pub(in crate::store) fn index_new(&self, id: i64) -> Result<()> {
-        self.record(id)?.map_or(Ok(()), |record| {
-            self.index_one(&record, record.delivery_id.as_deref())
-        })
+    /// For the deliveries between these ids, which are not in the index yet.
+    pub(in crate::store) fn index_all(&self, first_id: i64, last_id: i64) -> Result<()> {
+        let sql = format!(
+            "SELECT {} FROM deliveries WHERE id BETWEEN ? AND ? ORDER BY id",
+            Record::COLUMNS
+        );
+        let records = self.rows(&sql, params![first_id, last_id], Record::read)?;
+        for alike in records.chunk_by(|a, b| a.kind() == b.kind()) {
+            self.index(
+                &alike[0].kind(),
+                &alike.iter().map(Record::member).collect::<Vec<_>>(),
+            )?;
+        }
+        Ok(())
     }
 
     /// For one whose outcome or status has changed. What it was before stays, and does no harm.
     pub(in crate::store) fn index_again(&self, id: i64) -> Result<()> {
-        self.record(id)?
-            .map_or(Ok(()), |record| self.index_one(&record, None))
-    }
-
-    fn index_one(&self, record: &Record, delivery_id: Option<&str>) -> Result<()> {
-        let Record {
-            id,
-            arrived_at,
-            outcome,
-            app_status,
-            ..
-        } = *record;
-        self.index(
-            &Kind {
-                route: &record.route,
-                outcome,
-                app_status,
-            },
-            &[Member {
-                id,
-                arrived_at,
-                delivery_id,
-            }],
-        )
+        self.record(id)?.map_or(Ok(()), |record| {
+            self.index(
+                &record.kind(),
+                &[Member {
+                    delivery_id: None,
+                    ..record.member()
+                }],
+            )
+        })
     }
 
     /// After a migration from a format that had no index.
@@ -100,14 +112,20 @@ impl Database {
         if self.value("SELECT EXISTS (SELECT 1 FROM blocks)")? {
             return Ok(());
         }
-        let ids = self.rows("SELECT id FROM deliveries", [], |row| row.get(0))?;
-        ids.into_iter().try_for_each(|id| self.index_new(id))
+        let blocks = self.rows(
+            "SELECT DISTINCT id / ? FROM deliveries",
+            params![BLOCK],
+            |row| row.get::<i64>(0),
+        )?;
+        blocks
+            .into_iter()
+            .try_for_each(|block| self.index_all(block * BLOCK, (block + 1) * BLOCK - 1))
     }
 
     pub fn forget_empty_blocks(&self) -> Result<()> {
         let sql = "DELETE FROM blocks WHERE NOT EXISTS
                      (SELECT 1 FROM deliveries NOT INDEXED WHERE id BETWEEN first_id AND last_id \
                      AND route = blocks.route)";
-        self.execute(sql, []).map(drop)
+        self.execute(sql, params![]).map(drop)
     }
 }

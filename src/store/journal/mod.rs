@@ -16,6 +16,7 @@ mod view;
 mod writing;
 
 pub use entry::{Attempt, Entry, Fate, Outcome};
+pub(super) use index::{Kind, Member};
 pub use plan::{Obstacle, Plan, Revocations, Selection};
 pub use record::Record;
 pub use recorder::{Missed, Recorder};

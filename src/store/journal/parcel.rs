@@ -1,6 +1,7 @@
 //! Packs the requests of deliveries that end together. One sender's are much alike, so they take a
 //! fraction of the room and of the writing that each would alone.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -11,6 +12,8 @@ use crate::input::Span;
 use crate::store::request::{put, take, take_packed};
 use crate::verify::Delivery;
 
+/// What a parcel is encrypted as.
+pub(super) const PURPOSE: &str = "parcel";
 /// Reading one request means unpacking its whole parcel.
 const MAX_BYTES: usize = 256 << 10;
 /// A parcel leaves the journal whole, so it is at most this small a part of a quota.
@@ -26,6 +29,8 @@ pub(super) struct Parcel {
     pub is_verified: bool,
     pub keep: Span,
     pub rows: Vec<Row>,
+    /// One after another, which spares each row an allocation that another thread would free.
+    pub delivery_ids: String,
     /// Each fate, with how many rows in turn have it.
     pub fates: Vec<(Fate, usize)>,
     pub bytes: usize,
@@ -35,24 +40,33 @@ pub(super) struct Parcel {
 /// What the table of deliveries gets of one of them, beside its fate.
 pub(super) struct Row {
     pub arrived_at: Timestamp,
-    pub delivery_id: Option<String>,
+    /// Where it is among the parcel's.
+    delivery_id: Option<Range<usize>>,
     pub bytes: usize,
 }
 
 /// A parcel whose requests have yet to be compressed.
 pub(super) struct Draft(Parcel);
 
+impl Parcel {
+    pub fn delivery_id(&self, row: &Row) -> Option<&str> {
+        self.delivery_ids.get(row.delivery_id.clone()?)
+    }
+}
+
 impl Draft {
     pub fn new(entry: Entry) -> Self {
-        let mut draft = Self(Parcel {
+        let parcel = Parcel {
             route: entry.route.clone(),
             is_verified: entry.fate.is_verified(),
             keep: entry.keep,
             rows: Vec::new(),
+            delivery_ids: String::new(),
             fates: Vec::new(),
             bytes: 0,
             requests: Vec::new(),
-        });
+        };
+        let mut draft = Self(parcel);
         draft.add(entry);
         draft
     }
@@ -72,15 +86,18 @@ impl Draft {
             ..
         } = entry;
         let Self(parcel) = self;
+        let plain = &mut parcel.requests;
         // One that has come this far is likely to fill up, and is spared being moved as it grows.
         if parcel.rows.len() == BUSY {
-            parcel.requests.reserve(MAX_BYTES);
+            plain.reserve(MAX_BYTES);
         }
-        request.pack(&mut parcel.requests);
-        parcel.requests.push(attempts.len() as u8);
-        attempts
-            .iter()
-            .for_each(|attempt| attempt.pack(&mut parcel.requests));
+        request.pack(plain);
+        plain.push(attempts.len() as u8);
+        attempts.iter().for_each(|attempt| attempt.pack(plain));
+        let delivery_id = delivery_id.map(|id| {
+            parcel.delivery_ids += &id;
+            parcel.delivery_ids.len() - id.len()..parcel.delivery_ids.len()
+        });
         parcel.bytes += request.bytes;
         parcel.rows.push(Row {
             arrived_at,

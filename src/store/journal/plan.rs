@@ -1,17 +1,16 @@
 //! Decides which deliveries may be sent again. The command, the API and the sending all ask here.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 
 use super::{Filter, Outcome, Record};
 use crate::config::Settings;
 use crate::input::text::{counted, printable};
 use crate::input::{Spelling, choice};
 use crate::secret::KeyId;
-use crate::store::deliveries::time;
 use crate::store::error::Result;
 use crate::store::{Database, StoreError};
 
@@ -66,13 +65,17 @@ impl Database {
     /// Deliveries that are named are resent all or none.
     pub fn plan_resend(&self, selection: &Selection, revoked: &Revocations) -> Result<Plan> {
         let barred = self.barred(revoked)?;
+        let queued = self.rows("SELECT delivery FROM resend_queue", params![], |row| {
+            row.get(0)
+        })?;
+        let queued = HashSet::<i64>::from_iter(queued);
         let mut plan = Plan {
             through: self.newest_id()?,
             ..Plan::default()
         };
         let mut weigh = |record: Record| {
             let obstacle = match barred.obstacle(&record).or(selection.obstacle(&record)) {
-                None if self.is_queued(record.id)? => Some(Obstacle::Waiting),
+                None if queued.contains(&record.id) => Some(Obstacle::Waiting),
                 found => found,
             };
             match (obstacle, selection) {
@@ -134,23 +137,23 @@ impl Database {
 
     /// So that what the key has signed stays barred once its entry has been removed.
     pub fn note_revocation(&self, key: KeyId, now: Timestamp) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO revoked_keys VALUES (?, ?)";
+        let sql = "INSERT INTO revoked_keys VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET \
+                   noted_at = max(revoked_keys.noted_at, ?2)";
         self.execute(sql, params![key.0, now.as_millisecond()])
             .map(drop)
     }
 
-    pub(super) fn barred<'a>(&self, present: &'a Revocations) -> Result<Barred<'a>> {
-        let read = |row: &rusqlite::Row| Ok((KeyId(row.get(0)?), time(row, 1)?));
-        Ok(Barred {
-            present,
-            noted: self.rows("SELECT key, noted_at FROM revoked_keys", [], read)?,
+    pub(in crate::store) fn revoked_keys(&self) -> Result<Vec<(KeyId, Timestamp)>> {
+        self.rows("SELECT key, noted_at FROM revoked_keys", params![], |row| {
+            Ok((KeyId(row.get(0)?), row.time(1)?))
         })
     }
 
-    fn is_queued(&self, id: i64) -> Result<bool> {
-        Ok(self
-            .prepare("SELECT 1 FROM resend_queue WHERE delivery = ?")?
-            .exists([id])?)
+    pub(super) fn barred<'a>(&self, present: &'a Revocations) -> Result<Barred<'a>> {
+        Ok(Barred {
+            present,
+            noted: self.revoked_keys()?,
+        })
     }
 }
 

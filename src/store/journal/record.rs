@@ -1,16 +1,16 @@
 //! A delivery, kept or held, as the journal lists it.
 
+use crate::store::sql::{Row, params};
 use jiff::Timestamp;
-use rusqlite::Row;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use serde::Serialize;
 
-use super::parcel::unpack;
+use super::parcel::{PURPOSE, unpack};
 use super::{Attempt, Outcome};
 use crate::input::Scalar;
 use crate::secret::KeyId;
 use crate::store::Database;
-use crate::store::deliveries::{HeldState, time};
+use crate::store::deliveries::HeldState;
 use crate::store::error::Result;
 use crate::verify::Delivery;
 
@@ -50,13 +50,13 @@ impl Record {
                                       iif(state = 'dead', 'dead', reason), app_status, attempts, \
                                       nullif(state, 'kept'), signed_by, is_revoked, is_test";
 
-    pub(super) fn read(row: &Row) -> rusqlite::Result<Self> {
-        let signed_by = row.get_ref(10)?.as_blob_or_null()?.unwrap_or_default();
+    pub(super) fn read(row: &Row) -> Result<Self> {
+        let signed_by = row.bytes(10)?;
         Ok(Self {
             id: row.get(0)?,
             route: row.get(1)?,
             delivery_id: row.get(2)?,
-            arrived_at: time(row, 3)?,
+            arrived_at: row.time(3)?,
             secret: row.get(4)?,
             outcome: row.get(5)?,
             reason: row.get(6)?,
@@ -73,28 +73,27 @@ impl Record {
 impl Database {
     pub fn record(&self, id: i64) -> Result<Option<Record>> {
         let sql = format!("SELECT {} FROM deliveries WHERE id = ?", Record::COLUMNS);
-        Ok(self.rows(&sql, [id], Record::read)?.pop())
+        Ok(self.rows(&sql, params![id], Record::read)?.pop())
     }
 
     /// A kept or held delivery's request, and its attempts, oldest first.
     pub(super) fn contents(&self, id: i64) -> Result<Option<(Delivery, Vec<Attempt>)>> {
-        let sql = "SELECT first_id, requests FROM parcels
+        let sql = "SELECT first_id, key_id, requests FROM parcels
                    WHERE last_id = (SELECT min(last_id) FROM parcels WHERE last_id >= ?1) AND \
                    first_id <= ?1";
         let read = |row: &Row| {
-            Ok(unpack(
-                row.get_ref(1)?.as_blob()?,
-                id - row.get::<_, i64>(0)?,
-            ))
+            let place = id - row.get::<i64>(0)?;
+            let requests = self.cipher.open(PURPOSE, row.get(1)?, row.bytes(2)?)?;
+            Ok(requests.and_then(|requests| unpack(&requests, place)))
         };
         // In this order, one that moves from held to kept meanwhile is found all the same.
         let found = match self.delivery(id)? {
             Some(held) => Some((held, Vec::new())),
-            None => self.rows(sql, [id], read)?.pop().flatten(),
+            None => self.rows(sql, params![id], read)?.pop().flatten(),
         };
         let sql = "SELECT attempt FROM attempts WHERE delivery = ? ORDER BY number";
-        let later = self.rows(sql, [id], |row| {
-            Ok(Attempt::unpack(&mut row.get_ref(0)?.as_blob()?))
+        let later = self.rows(sql, params![id], |row| {
+            Ok(Attempt::unpack(&mut row.bytes(0)?))
         })?;
         Ok(found.map(|(request, mut attempts)| {
             attempts.extend(later.into_iter().flatten());

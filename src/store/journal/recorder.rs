@@ -18,7 +18,8 @@ use crate::store::{Database, Purpose, Store, StoreError};
 const MAX_WAITING: usize = 32 << 20;
 /// A stranger's requests are taken only while fewer than this wait.
 const MAX_WAITING_FOR_STRANGERS: usize = MAX_WAITING / 4;
-/// Up to this many drafts keep the order of all deliveries. Beyond it, each route's are put together.
+/// Up to this many drafts keep the order of all deliveries. Beyond it, each route's are put
+/// together.
 const FEW: usize = 32;
 /// What an entry takes beyond its request.
 const OVERHEAD: usize = 512;
@@ -145,7 +146,7 @@ impl Recorder {
             .flat_map(|parcel| parcel.rows.iter().map(move |row| (parcel, row)));
         rows.map(|(parcel, row)| Missed {
             route: parcel.route.clone(),
-            delivery_id: row.delivery_id.clone(),
+            delivery_id: parcel.delivery_id(row).map(str::to_owned),
             is_verified: parcel.is_verified,
             why: why.clone(),
         })
@@ -154,7 +155,7 @@ impl Recorder {
 }
 
 impl Waiting {
-    /// Packed at once, while the request is still in the processor's cache.
+    /// Packed at once, so that the request does not keep its connection's buffer.
     fn add(&mut self, entry: Entry, quota: Quota) {
         if entry.request.is_large() {
             return self.large.push(entry);

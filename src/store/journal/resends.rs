@@ -2,14 +2,14 @@
 
 use std::fmt;
 
+use crate::store::sql::{Row, params, values};
 use jiff::Timestamp;
-use rusqlite::{Row, params};
 use serde::Serialize;
 
 use super::{Attempt, Obstacle, Outcome, Record, Revocations};
 use crate::config::RouteSettings;
 use crate::store::Database;
-use crate::store::deliveries::{Event, Retry, time};
+use crate::store::deliveries::{Event, Retry};
 use crate::store::error::Result;
 use crate::verify::Delivery;
 
@@ -68,9 +68,9 @@ impl Database {
     ) -> Result<i64> {
         let now = Timestamp::now();
         let sql = "INSERT INTO resends (route, who, selection, ordered_at, expires_at, total) \
-                   VALUES (?, ?, ?, ?, ?, ?)";
+                   VALUES (?, ?, ?, ?, ?, ?) RETURNING id";
         let expires_at = route.retry_window().after(now).as_millisecond();
-        self.execute(
+        let id: i64 = self.one(
             sql,
             params![
                 route.name,
@@ -81,24 +81,27 @@ impl Database {
                 total as i64
             ],
         )?;
-        let id = self.last_id();
+
         self.execute(
             "DELETE FROM resends WHERE id <= ? AND waiting = 0",
-            [id - MAX_ENDED],
+            params![id - MAX_ENDED],
         )?;
         Ok(id)
     }
 
     pub fn queue_resend(&self, resend: i64, ids: &[i64]) -> Result<()> {
-        let sql = "INSERT OR IGNORE INTO resend_queue (delivery, resend, route, next_attempt_at)
-                   SELECT ?, id, route, ordered_at FROM resends WHERE id = ?";
-        let queued: usize = ids
+        let Some(order) = self.resend(resend)? else {
+            return Ok(());
+        };
+        let rows: Vec<_> = ids
             .iter()
-            .map(|&id| self.execute(sql, [id, resend]))
-            .sum::<Result<_>>()?;
+            .map(|&id| values![id, resend, &order.route, order.ordered_at])
+            .collect();
+        let into = "resend_queue (delivery, resend, route, next_attempt_at)";
+        let queued = self.insert_all(into, &rows, "ON CONFLICT DO NOTHING")?;
         self.execute(
             "UPDATE resends SET waiting = waiting + ? WHERE id = ?",
-            [queued as i64, resend],
+            params![queued as i64, resend],
         )
         .map(drop)
     }
@@ -107,15 +110,20 @@ impl Database {
     pub fn cancel_resend(&self, resend: i64) -> Result<usize> {
         let sql = "DELETE FROM resend_queue WHERE delivery IN (SELECT delivery FROM resend_queue \
                    WHERE resend = ? LIMIT ?)";
-        let count = self.execute(sql, [resend, Self::QUEUED_AT_ONCE as i64])?;
+        let count = self.execute(sql, params![resend, Self::QUEUED_AT_ONCE as i64])?;
         let sql = "UPDATE resends SET waiting = waiting - ?1, note = 'cancelled' WHERE id = ?2 \
                    AND ?1 > 0";
-        self.execute(sql, [count as i64, resend]).map(|_| count)
+        self.execute(sql, params![count as i64, resend])
+            .map(|_| count)
     }
 
     pub fn resend(&self, id: i64) -> Result<Option<Resend>> {
         Ok(self
-            .rows("SELECT * FROM resends WHERE id = ?", [id], Resend::read)?
+            .rows(
+                "SELECT * FROM resends WHERE id = ?",
+                params![id],
+                Resend::read,
+            )?
             .pop())
     }
 
@@ -127,7 +135,11 @@ impl Database {
     }
 
     pub fn running_resends(&self) -> Result<Vec<Resend>> {
-        self.rows("SELECT * FROM resends WHERE waiting > 0", [], Resend::read)
+        self.rows(
+            "SELECT * FROM resends WHERE waiting > 0",
+            params![],
+            Resend::read,
+        )
     }
 
     /// Each one's id and size, oldest first.
@@ -156,9 +168,9 @@ impl Database {
         });
         let sql = "SELECT attempts, failures, timeouts, expires_at FROM resend_queue JOIN resends \
                    ON id = resend WHERE delivery = ?";
-        let turns = self.rows(sql, [id], |row| {
+        let turns = self.rows(sql, params![id], |row| {
             let (attempts, failures, timeouts, expires_at) =
-                (row.get(0)?, row.get(1)?, row.get(2)?, time(row, 3)?);
+                (row.get(0)?, row.get(1)?, row.get(2)?, row.time(3)?);
             let is_waiting = obstacle == Some(Obstacle::Waiting);
             Ok(found.take().map(|found| Turn {
                 found,
@@ -180,7 +192,7 @@ impl Database {
                 if let Some(dead) = self.held(id)? {
                     self.remove(&dead, Event::Released)?;
                 }
-                (1, 0, None)
+                (1_u32, 0_u32, None)
             }
             Ended::Failed(attempt, why) => {
                 attempt
@@ -199,8 +211,8 @@ impl Database {
                     sql,
                     params![
                         retry.at.as_millisecond(),
-                        retry.reached_the_app,
-                        retry.timed_out,
+                        u32::from(retry.reached_the_app),
+                        u32::from(retry.timed_out),
                         id
                     ],
                 )?;
@@ -208,16 +220,18 @@ impl Database {
             }
             Ended::Postponed(until) => {
                 let sql = "UPDATE resend_queue SET next_attempt_at = ? WHERE delivery = ?";
-                return self.execute(sql, [until.as_millisecond(), id]).map(drop);
+                return self
+                    .execute(sql, params![until.as_millisecond(), id])
+                    .map(drop);
             }
         };
         let sql = "UPDATE resends SET delivered = delivered + ?1, failed = failed + ?2, waiting = \
                    waiting - ?1 - ?2,
-                     note = iif(?1 AND failed = 0, NULL, coalesce(?3, note))
+                     note = iif(?1 > 0 AND failed = 0, NULL, coalesce(?3, note))
                    WHERE id = (SELECT resend FROM resend_queue WHERE delivery = ?4)";
         self.execute(sql, params![delivered, failed, note, id])?;
         if delivered + failed > 0 {
-            self.execute("DELETE FROM resend_queue WHERE delivery = ?", [id])?;
+            self.execute("DELETE FROM resend_queue WHERE delivery = ?", params![id])?;
         }
         Ok(())
     }
@@ -233,13 +247,13 @@ impl Database {
 }
 
 impl Resend {
-    fn read(row: &Row) -> rusqlite::Result<Self> {
+    fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             route: row.get("route")?,
             who: row.get("who")?,
             selection: row.get("selection")?,
-            ordered_at: time(row, "ordered_at")?,
+            ordered_at: row.time("ordered_at")?,
             total: row.get("total")?,
             waiting: row.get("waiting")?,
             delivered: row.get("delivered")?,

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{HoldSettings, Quota, Settings};
 use crate::store::Database;
-use crate::store::deliveries::time;
 use crate::store::error::Result;
 
 /// About the most deliveries that one transaction lets expire.
@@ -38,14 +37,15 @@ struct Oldest {
 
 impl Database {
     pub fn extents(&self) -> Result<BTreeMap<String, Extent>> {
-        let sql = "SELECT route, sum(count), sum(bytes), sum(evicted * is_verified),
+        let sql = "SELECT route, CAST(sum(count) AS BIGINT), CAST(sum(bytes) AS BIGINT), \
+                   max(iif(is_verified, evicted, 0)),
                      (SELECT min(ended_at) FROM parcels WHERE route = journal_totals.route AND \
-                     is_verified = 1)
+                     is_verified = TRUE)
                    FROM journal_totals GROUP BY route";
-        let all = self.rows(sql, [], |row| {
+        let all = self.rows(sql, params![], |row| {
             let oldest = row
-                .get::<_, Option<i64>>(4)?
-                .map(|_| time(row, 4))
+                .get::<Option<i64>>(4)?
+                .map(|_| row.time(4))
                 .transpose()?;
             Ok((
                 row.get(0)?,
@@ -74,7 +74,10 @@ impl Database {
                 oldest.ended_at + keep <= now.as_millisecond() && !oldest.is_queued
             };
             while let Some(oldest) = self.oldest(&route, is_verified)?.filter(is_due) {
-                self.execute("DELETE FROM parcels WHERE last_id = ?", [oldest.last_id])?;
+                self.execute(
+                    "DELETE FROM parcels WHERE last_id = ?",
+                    params![oldest.last_id],
+                )?;
                 expired += oldest.count;
                 if expired >= MAX_EXPIRED {
                     return Ok(true);
@@ -158,33 +161,36 @@ impl Database {
     }
 
     fn evict(&self, route: &str, is_verified: bool, oldest: &Oldest) -> Result<()> {
-        self.execute("DELETE FROM parcels WHERE last_id = ?", [oldest.last_id])?;
+        self.execute(
+            "DELETE FROM parcels WHERE last_id = ?",
+            params![oldest.last_id],
+        )?;
         let sql =
             "UPDATE journal_totals SET evicted = evicted + ? WHERE route = ? AND is_verified = ?";
         self.execute(sql, params![oldest.count, route, is_verified])
             .map(drop)
     }
 
-    /// Rejected requests share their quota with the deliveries that are held unverified.
     fn is_over(&self, route: &str, is_verified: bool, quota: Quota) -> Result<bool> {
-        let sql = "SELECT total(count) > ?3 OR total(bytes) > ?4 FROM (
-                     SELECT count, bytes FROM journal_totals WHERE route = ?1 AND is_verified = \
-                     ?2 UNION ALL
-                     SELECT count, bytes FROM totals WHERE route = ?1 AND state = 'unverified' \
-                     AND NOT ?2)";
-        let values = params![route, is_verified, quota.count as i64, quota.bytes as i64];
-        Ok(self.rows(sql, values, |row| row.get(0))?.pop() == Some(true))
+        let sql = "SELECT count, bytes FROM journal_totals WHERE route = ? AND is_verified = TRUE";
+        let used = if is_verified {
+            self.used(sql, route)?
+        } else {
+            self.unverified(route)?
+        };
+        Ok(!used.is_within(quota))
     }
 
     fn occupied_journals(&self) -> Result<Vec<(String, bool)>> {
         let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0";
-        self.rows(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
     fn oldest(&self, route: &str, is_verified: bool) -> Result<Option<Oldest>> {
         let sql = "SELECT last_id, last_id - first_id + 1, ended_at, keep,
                      EXISTS (SELECT 1 FROM resend_queue WHERE delivery BETWEEN first_id AND last_id)
-                   FROM parcels WHERE route = ? AND is_verified = ? ORDER BY ended_at LIMIT 1";
+                   FROM parcels WHERE route = ? AND is_verified = ? ORDER BY ended_at, last_id \
+                   LIMIT 1";
         let mut found = self.rows(sql, params![route, is_verified], |row| {
             Ok(Oldest {
                 last_id: row.get(0)?,

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::fmt;
 
+use crate::store::sql::params;
 use jiff::Timestamp;
-use rusqlite::named_params;
 
 use super::index::BLOCK;
 use super::parcel::checksum;
@@ -91,34 +91,33 @@ impl Database {
         Ok(())
     }
 
-    /// The highest that has been given out.
-    pub fn newest_id(&self) -> Result<i64> {
-        self.value(
-            "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'deliveries'), 0)",
-        )
-    }
-
     fn stretches(&self, filter: &Filter, after: i64, before: Option<i64>) -> Result<Vec<Stretch>> {
         // A delivery's id is filed under the kind that it was at first.
-        let sql = "SELECT max(min(first_id), :after + 1), min(max(last_id), :through), \
-                   max(latest) FROM blocks
-                   WHERE block >= :block AND last_id > :after AND first_id <= :through
-                     AND route = coalesce(:route, route) AND latest >= :since AND earliest <= :until
-                     AND iif(:id IS NULL,
-                       outcome = coalesce(:outcome, outcome) AND app_status BETWEEN :lowest AND \
-                       :highest,
-                       instr(delivery_ids, :id) OR :id != :shown AND instr(delivery_ids, :shown))
+        let sql =
+            "SELECT max(min(first_id), ?2 + 1), min(max(last_id), ?3), max(latest) FROM blocks
+                   WHERE block >= ?1 AND last_id > ?2 AND first_id <= ?3
+                     AND route = coalesce(?4, route) AND latest >= ?5 AND earliest <= ?6
+                     AND iif(?10 IS NULL,
+                       outcome = coalesce(?7, outcome) AND app_status BETWEEN ?8 AND ?9,
+                       instr(delivery_ids, ?10) > 0 OR ?10 != ?11 AND instr(delivery_ids, ?11) > 0)
                    GROUP BY block ORDER BY block";
         let ((since, until), statuses) = (filter.times(), filter.statuses());
         let [id, shown] = filter
             .spellings()
             .map(|id| id.map(|id| checksum(id.as_bytes())));
-        let values = named_params! {
-            ":block": after / BLOCK, ":after": after, ":through": filter.through.unwrap_or(i64::MAX),
-            ":route": filter.route, ":since": since, ":until": until.min(before.unwrap_or(i64::MAX)),
-            ":outcome": filter.outcome.map(Outcome::name), ":lowest": statuses.lowest, ":highest": statuses.highest,
-            ":id": id, ":shown": shown,
-        };
+        let values = params![
+            after / BLOCK,
+            after,
+            filter.through.unwrap_or(i64::MAX),
+            filter.route,
+            since,
+            until.min(before.unwrap_or(i64::MAX)),
+            filter.outcome.map(Outcome::name),
+            statuses.lowest,
+            statuses.highest,
+            id,
+            shown
+        ];
         self.rows(sql, values, |row| {
             Ok(Stretch {
                 first_id: row.get(0)?,
@@ -130,20 +129,26 @@ impl Database {
 
     fn matches(&self, filter: &Filter, stretch: &Stretch) -> Result<Vec<Record>> {
         let sql = format!(
-            "SELECT {} FROM deliveries NOT INDEXED WHERE id BETWEEN :first AND :last
-               AND (:route IS NULL OR route = :route) AND (:outcome IS NULL OR outcome = :outcome)
-               AND (:id IS NULL OR delivery_id = :id OR delivery_id = :shown)
-               AND arrived_at BETWEEN :since AND :until AND coalesce(app_status, 0) BETWEEN \
-               :lowest AND :highest",
+            "SELECT {} FROM deliveries NOT INDEXED WHERE id BETWEEN ?1 AND ?2
+               AND (?3 IS NULL OR route = ?3) AND arrived_at BETWEEN ?4 AND ?5
+               AND (?6 IS NULL OR outcome = ?6) AND coalesce(app_status, 0) BETWEEN ?7 AND ?8
+               AND (?9 IS NULL OR delivery_id = ?9 OR delivery_id = ?10)",
             Record::COLUMNS
         );
         let ((since, until), statuses, [id, shown]) =
             (filter.times(), filter.statuses(), filter.spellings());
-        let values = named_params! {
-            ":first": stretch.first_id, ":last": stretch.last_id, ":route": filter.route, ":since": since, ":until": until,
-            ":outcome": filter.outcome.map(Outcome::name), ":lowest": statuses.lowest, ":highest": statuses.highest,
-            ":id": id, ":shown": shown,
-        };
+        let values = params![
+            stretch.first_id,
+            stretch.last_id,
+            filter.route,
+            since,
+            until,
+            filter.outcome.map(Outcome::name),
+            statuses.lowest,
+            statuses.highest,
+            id,
+            shown
+        ];
         self.rows(&sql, values, Record::read)
     }
 }

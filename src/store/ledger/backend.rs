@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use crate::store::StoreError;
 use crate::verify::Mark;
 
 /// A place where records and claims are kept. Each call is atomic over its records.
@@ -83,7 +84,7 @@ pub(super) struct Holder {
 }
 
 /// What stands in a delivery's way.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Found {
     Nothing,
     Delivered,
@@ -102,7 +103,10 @@ pub(super) enum Taker {
 
 /// Why a back end gave no answer. It never holds a URL or a password.
 #[derive(Debug)]
-pub struct Unreachable(pub String);
+pub enum Unreachable {
+    Redis(String),
+    Store(StoreError),
+}
 
 /// The state of the replay store, for the metrics.
 #[derive(Default)]
@@ -121,6 +125,21 @@ pub struct Outage {
     pub is_total: bool,
     /// Those whose last operation failed. A user's rights or a Cluster's slots can single them out.
     pub routes: BTreeSet<String>,
+}
+
+impl From<StoreError> for Unreachable {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Redis(cause) => f.write_str(cause),
+            Self::Store(error) => error.fmt(f),
+        }
+    }
 }
 
 impl Outage {

@@ -8,7 +8,9 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::backend::{Backend, Claimant, Figures, Found, Holder, Records, Taker, Unreachable};
+use super::lasting::Lasting;
 use super::memory::Memory;
+use super::postgres::Postgres;
 use super::redis::Redis;
 use super::replay_store::ReplayStore;
 use super::sqlite::Sqlite;
@@ -18,11 +20,18 @@ use crate::scheme::random_bytes;
 use crate::store::deliveries::Retraction;
 use crate::store::{Store, StoreError};
 
+/// Replicas that share their store are one holder, and each can look a record up there.
+const FLEET: Holder = Holder {
+    replica: 0,
+    run: 0,
+    id: 0,
+};
+
 /// What has been taken, and what is with the app right now.
 pub struct Ledger {
     shared: ReplayStore,
     /// These two are there if the proxy has a hold store.
-    lasting: Option<Sqlite>,
+    lasting: Option<Lasting>,
     store: Option<Arc<Store>>,
     /// This run of this replica, with no delivery named.
     own: Holder,
@@ -62,15 +71,20 @@ pub enum Settlement {
 
 impl Ledger {
     pub fn open(snapshot: &Snapshot, store: Option<Arc<Store>>) -> Result<Self, StoreError> {
-        let shared = match &snapshot.settings.replay.redis {
-            Some((_, settings)) => ReplayStore::Redis(Redis::new(settings.clone())),
-            None => ReplayStore::Memory(Memory::default()),
-        };
         let own = own_name(store.as_deref());
-        let lasting = store
-            .clone()
-            .map(|store| Sqlite::open(store, own))
-            .transpose()?;
+        let (in_store, lasting) = match store.clone() {
+            Some(store) if store.replica.is_some() => {
+                let [shared, lasting] = Postgres::both_lists(store, own);
+                (Some(shared), Some(Lasting::Postgres(lasting)))
+            }
+            Some(store) => (None, Some(Lasting::Sqlite(Sqlite::open(store, own)?))),
+            None => (None, None),
+        };
+        let shared = match (&snapshot.settings.replay.redis, in_store) {
+            (Some((_, settings)), _) => ReplayStore::Redis(Redis::new(settings.clone())),
+            (None, Some(postgres)) => ReplayStore::Postgres(postgres),
+            (None, None) => ReplayStore::Memory(Memory::default()),
+        };
         let process = u64::from_ne_bytes(random_bytes());
         let ledger = Self {
             shared,
@@ -90,6 +104,14 @@ impl Ledger {
                 memory.set_capacity(snapshot.settings.replay.max_entries)
             }
             ReplayStore::Redis(redis) => redis.set_access(snapshot.redis.clone()),
+            ReplayStore::Postgres(_) => {}
+        }
+    }
+
+    /// A replica that has died must not keep its senders' retries out until its claims lapse.
+    pub fn void_claims_of(&self, silent: Vec<i64>) {
+        if let Some(Lasting::Postgres(postgres)) = &self.lasting {
+            postgres.void_claims_of(silent);
         }
     }
 
@@ -141,6 +163,7 @@ impl Ledger {
                 Err(error) => {
                     // The claim may have been made all the same, and would hold up the next
                     // attempt.
+
                     self.shared
                         .settle_later(records, claimant, Taker::Nobody, now);
                     return Err(error);
@@ -185,7 +208,7 @@ impl Ledger {
                 Ok(own.is_ok_and(|own| own.is_some_and(|own| own.vouch_for(marks))))
             }
             (_, ReplayStore::Redis(redis)) => redis.is_running(holder).await,
-            (_, ReplayStore::Memory(_)) => Ok(false),
+            (_, ReplayStore::Memory(_) | ReplayStore::Postgres(_)) => Ok(false),
         }
     }
 
@@ -222,6 +245,7 @@ impl Ledger {
     pub async fn tend(&self, settings: &Settings, turn: usize, now: Timestamp) {
         match &self.shared {
             ReplayStore::Memory(memory) => memory.sweep(now),
+            ReplayStore::Postgres(_) => {}
             ReplayStore::Redis(redis) => {
                 let is_lost = self.store.as_ref().is_some_and(|store| store.is_lost());
                 let beat = redis
@@ -245,10 +269,7 @@ impl Ledger {
             }
         }
         if let Some(lasting) = &self.lasting {
-            lasting.sweep(now);
-            if turn.is_multiple_of(60) {
-                let _ = lasting.trim(now).await;
-            }
+            let _ = lasting.tend(turn.is_multiple_of(60), now).await;
         }
     }
 
@@ -267,6 +288,8 @@ impl Ledger {
         match &self.shared {
             ReplayStore::Memory(memory) => memory.figures(),
             ReplayStore::Redis(redis) => redis.figures(),
+            // Its failures are the store's.
+            ReplayStore::Postgres(_) => Figures::default(),
         }
     }
 
@@ -277,11 +300,13 @@ impl Ledger {
 
 /// A replica is a machine and a path, so that it knows its own records after a restart.
 fn own_name(store: Option<&Store>) -> Holder {
-    let place = format!(
-        "{:?} {:?}",
-        rustix::system::uname().nodename(),
-        store.map(Store::path)
-    );
+    let path = match store.map(|store| store.location.path()) {
+        Some(None) => return FLEET,
+        path => path
+            .flatten()
+            .map(|path| std::path::absolute(path).unwrap_or_else(|_no_folder| path.clone())),
+    };
+    let place = format!("{:?} {path:?}", rustix::system::uname().nodename());
     let replica = Sha256::digest(place)
         .first_chunk()
         .copied()
@@ -319,20 +344,20 @@ impl Lease<'_> {
         {
             ledger.shared.settle_later(shared, claimant, taker, now);
         }
-        if let Some(lasting) = ledger
-            .lasting
-            .as_ref()
-            .filter(|_| !entry.lasting.is_empty())
+        let records = entry.records(&entry.lasting);
+        if let Some(lasting) = ledger.lasting.as_ref().filter(|_| !records.list.is_empty())
+            && Box::pin(lasting.settle(records, claimant, taker, now))
+                .await
+                .is_err()
+            && let Lasting::Postgres(postgres) = lasting
         {
-            #[expect(clippy::let_underscore_must_use, reason = "the store has reported it")]
-            let _ =
-                Box::pin(lasting.settle(entry.records(&entry.lasting), claimant, taker, now)).await;
+            postgres.settle_later(records, claimant, taker, now);
         }
         self.is_settled = true;
     }
 }
 
-/// A claim in Redis runs out by itself. One in this process must not outlive its attempt.
+/// A claim in a shared replay store runs out by itself. Others must not outlive their attempt.
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         if self.is_settled {
@@ -347,7 +372,11 @@ impl Drop for Lease<'_> {
         if let ReplayStore::Memory(memory) = &ledger.shared {
             memory.abandon(entry.records(&entry.shared), *claimant);
         }
-        if let Some(lasting) = &ledger.lasting {
+        if let Some(lasting) = ledger
+            .lasting
+            .as_ref()
+            .filter(|_| !entry.lasting.is_empty())
+        {
             lasting.abandon(entry.records(&entry.lasting), *claimant);
         }
     }

@@ -7,8 +7,10 @@ mod backend;
 mod claims;
 mod entry;
 mod front;
+mod lasting;
 mod marks;
 mod memory;
+mod postgres;
 mod redis;
 mod replay_store;
 mod sqlite;
@@ -17,6 +19,7 @@ pub use backend::{Figures, Unreachable};
 pub use entry::{Entry, Source};
 pub use front::{Claim, Lease, Ledger, Settlement};
 pub use marks::{Marks, SignatureMark};
+pub(super) use postgres::Imported;
 
 #[cfg(test)]
 mod tests;

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
+use crate::store::sql::params;
 use foldhash::HashMap;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use rusqlite::params;
 
 use super::backend::{Backend, Claimant, Found, Holder, Record, Records, Role, Taker, Unreachable};
 use super::claims::{Claims, Key, key};
 use crate::store::error::Result as StoreResult;
-use crate::store::{Database, Purpose, Store, StoreError};
+use crate::store::{Database, Purpose, Store};
 use crate::verify::Mark;
 
 /// Whoever has captured a delivery can add records by changing its unsigned parts.
-const MAX_RECORDS: i64 = 5_000_000;
+pub(super) const MAX_RECORDS: i64 = 5_000_000;
 
 /// The back end for the records that holding needs.
 pub(super) struct Sqlite {
@@ -118,12 +118,12 @@ impl Backend for Sqlite {
 impl Sqlite {
     pub fn open(store: Arc<Store>, own: Holder) -> StoreResult<Self> {
         let sql = "SELECT route, mark, expires_at FROM ledger WHERE is_exclusive";
-        let read = |row: &rusqlite::Row| {
+        let read = |row: &crate::store::sql::Row| {
             let until = Timestamp::from_millisecond(row.get(2)?).unwrap_or(Timestamp::MAX);
-            Ok((key(row.get_ref(0)?.as_str()?, row.get(1)?), until))
+            Ok((key(&row.get::<String>(0)?, row.get(1)?), until))
         };
         let exclusive = store
-            .read_now(|database| database.rows(sql, [], read))?
+            .read_now(|database| database.rows(sql, params![], read))?
             .into_iter()
             .collect();
         let tables = Arc::new(Mutex::new(Tables {
@@ -251,11 +251,5 @@ impl Drop for Pending {
             .lock()
             .claims
             .release(self.records(), self.claimant.token);
-    }
-}
-
-impl From<StoreError> for Unreachable {
-    fn from(error: StoreError) -> Self {
-        Self(error.to_string())
     }
 }

@@ -7,12 +7,17 @@ use jiff::Timestamp;
 
 use super::backend::{Backend, Claimant, Found, Holder, Record, Records, Role, Taker};
 use super::memory::Memory;
+use super::postgres::Postgres;
 use super::redis::Redis;
 use super::sqlite::Sqlite;
-use crate::config::{RedisAccess, RedisSettings, Topology};
+use crate::config::{PostgresUrl, RedisAccess, RedisSettings, StoreAccess, Topology};
 use crate::input::Span;
 use crate::secret::SecretText;
-use crate::store::{Purpose, Store};
+use crate::store::{Location, Purpose, Store};
+
+#[allow(dead_code, reason = "the tests of the binary use the rest")]
+#[path = "../../../tests/e2e/support/postgres.rs"]
+mod server;
 
 macro_rules! against_every_back_end {
     ($($name:ident),+ $(,)?) => {
@@ -22,6 +27,12 @@ macro_rules! against_every_back_end {
 
         mod in_sqlite {
             $(#[tokio::test] async fn $name() { super::$name(&super::SqliteFile::new()).await; })+
+        }
+
+        mod in_postgres {
+            $(#[tokio::test] #[ignore = "needs postgresql"] async fn $name() {
+                super::$name(&super::postgres()).await;
+            })+
         }
 
         mod in_redis {
@@ -283,6 +294,19 @@ fn memory() -> Memory {
     memory
 }
 
+fn postgres() -> Postgres {
+    let url = PostgresUrl::parse(&server::Postgres::shared().database().url()).ok();
+    let location = Location::new(
+        None,
+        &StoreAccess {
+            postgres: url,
+            ..StoreAccess::default()
+        },
+    );
+    let [_, lasting] = Postgres::both_lists(Store::open(location.unwrap()).unwrap(), holder(0));
+    lasting
+}
+
 /// The SQLite back end, with each call waiting for what that leaves in the writer's queue.
 struct SqliteFile {
     sqlite: Sqlite,
@@ -293,7 +317,11 @@ struct SqliteFile {
 impl SqliteFile {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(&folder.path().join("held.db")).unwrap();
+        let location = Location::new(
+            Some(&folder.path().join("held.db")),
+            &StoreAccess::default(),
+        );
+        let store = Store::open(location.unwrap()).unwrap();
         Self {
             sqlite: Sqlite::open(store.clone(), holder(0)).unwrap(),
             store,

@@ -18,7 +18,7 @@ const WAL_MAGIC: &[u8] = b"\x37\x7f\x06";
 
 /// The database file, open for as long as any connection is: closing any descriptor of it would
 /// drop all of the process's SQLite locks on it.
-pub(super) struct Files {
+pub struct Files {
     pub path: PathBuf,
     pub database: File,
     companions: OnceLock<Companions>,
@@ -37,7 +37,7 @@ struct Companions {
 type Inode = (u64, u64);
 
 /// Held by the one process that may deliver from the store or change its format.
-pub(super) struct Lock {
+pub struct Lock {
     _file: File,
 }
 

@@ -1,13 +1,10 @@
-//! The SQLite file in which all that lasts is kept.
+//! The SQLite file that one proxy has to itself.
 
-mod database;
+mod connection;
 mod files;
-mod health;
 mod schema;
 mod space;
-mod store;
-mod writer;
 
-pub use database::{Database, Purpose};
-pub use health::Failures;
-pub use store::Store;
+pub use connection::Purpose;
+pub(super) use connection::{DEADLINE, File};
+pub(super) use files::{Files, Lock};

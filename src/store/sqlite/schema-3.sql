@@ -76,6 +76,10 @@ CREATE TRIGGER removed AFTER DELETE ON deliveries WHEN old.state != 'kept' BEGIN
     DELETE FROM attempts WHERE delivery = old.id;
 END;
 
+-- The store key that a record is encrypted with, or zero. An encrypted request is all in `body`.
+ALTER TABLE requests ADD COLUMN key_id INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX requests_by_key ON requests (key_id);
+
 -- The requests of the kept deliveries from first_id to last_id, compressed together. They have one
 -- route, and leave the journal together.
 CREATE TABLE parcels (
@@ -87,9 +91,11 @@ CREATE TABLE parcels (
     -- The route's `keep` at that time, which holds if the route has none later.
     keep INTEGER NOT NULL,
     -- Before compression.
-    bytes INTEGER NOT NULL,
+        bytes INTEGER NOT NULL,
+    key_id INTEGER NOT NULL,
     requests BLOB NOT NULL
 ) STRICT;
+CREATE INDEX parcels_by_key ON parcels (key_id);
 CREATE INDEX parcels_by_age ON parcels (route, is_verified, ended_at);
 
 CREATE TABLE journal_totals (
@@ -174,7 +180,25 @@ CREATE INDEX by_turn ON resend_queue (route, next_attempt_at);
 
 -- Each route's evidence of use, charts and recent failures, as JSON.
 CREATE TABLE evidence (
-    route TEXT PRIMARY KEY,
+    route TEXT NOT NULL,
+    -- Zero, but in PostgreSQL.
+    replica INTEGER NOT NULL,
     saved_at INTEGER NOT NULL,
-    state BLOB NOT NULL
+    state BLOB NOT NULL,
+    PRIMARY KEY (route, replica)
 ) STRICT;
+
+-- The text of each keyring that lives in the store, and the values that an `overlap` keeps.
+CREATE TABLE keyrings (
+    name TEXT PRIMARY KEY,
+    -- When it was changed, and later than any change before.
+    version INTEGER NOT NULL,
+    key_id INTEGER NOT NULL,
+    contents BLOB NOT NULL
+) STRICT;
+CREATE INDEX keyrings_by_version ON keyrings (version);
+CREATE INDEX keyrings_by_key ON keyrings (key_id);
+
+-- Their audit trails, a line of JSON for each event.
+CREATE TABLE audit (id INTEGER PRIMARY KEY, name TEXT NOT NULL, event TEXT NOT NULL) STRICT;
+CREATE INDEX audit_by_name ON audit (name);

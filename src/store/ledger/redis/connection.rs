@@ -114,7 +114,7 @@ impl Link {
         // replaced too, in case every node that it knew has moved.
         self.discard(used);
         self.failed(route, &cause);
-        Err(Unreachable(cause))
+        Err(Unreachable::Redis(cause))
     }
 
     /// Counts a failure, and logs the first of a series.

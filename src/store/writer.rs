@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::files::Lock;
+use super::Database;
+use super::error::{Result, StoreError};
 use super::health::Health;
-use super::{Database, Purpose};
-use crate::store::error::{Result, StoreError};
+use super::sqlite::{DEADLINE, File, Lock, Purpose};
 
 const QUEUE: usize = 32_768;
 const BATCH: usize = 256;
@@ -63,12 +63,14 @@ struct Thread {
     database: Database,
     health: Arc<Health>,
     messages: Receiver<Message>,
-    _lock: Lock,
+    _lock: Option<Lock>,
 }
 
 impl Writer {
-    pub fn start(database: Database, lock: Lock, health: Arc<Health>) -> Result<Self> {
-        database.connection.busy_timeout(LOCK_PATIENCE)?;
+    pub fn start(database: Database, lock: Option<Lock>, health: Arc<Health>) -> Result<Self> {
+        if let Some(file) = database.file() {
+            file.connection.busy_timeout(LOCK_PATIENCE)?;
+        }
         let (sender, messages) = sync_channel(QUEUE);
         let thread = Thread {
             database,
@@ -126,7 +128,7 @@ impl Thread {
             match ending {
                 Err(RecvTimeoutError::Disconnected) => return,
                 Ok(Some(reply)) => {
-                    let closed = self.close();
+                    let closed = self.database.file().map_or(Ok(()), close);
                     // The lock is let go first, so that whoever hears the reply finds the store
                     // free.
                     drop(self);
@@ -136,7 +138,11 @@ impl Thread {
             }
             if last_housekeeping.elapsed() >= HOUSEKEEPING {
                 last_housekeeping = Instant::now();
-                match self.keep_house() {
+                match self
+                    .database
+                    .file()
+                    .map_or(Ok(()), |file| self.keep_house(file))
+                {
                     // Whoever has to wait too long reports that.
                     Ok(()) | Err(StoreError::Locked) => {}
                     Err(error) => self.health.failed(&error),
@@ -179,8 +185,10 @@ impl Thread {
                 committed => break committed,
             }
         };
-        // One body too large for the disk must not take the others with it.
-        if committed.is_err() && batch.len() > 1 {
+        // One body too large for the disk must not take the others with it. But a commit that got
+        // no answer may have taken effect.
+        let is_unanswered = matches!(committed, Err(StoreError::Away(_) | StoreError::Stalled));
+        if committed.is_err() && !is_unanswered && batch.len() > 1 {
             return batch.into_iter().for_each(|job| self.write(vec![job]));
         }
         if let Err(error) = &committed {
@@ -203,35 +211,37 @@ impl Thread {
                 .try_for_each(|job| job.run(database))
         })?;
         // Upkeep works on a full disk and in a file that is gone, so it shows little.
-        self.health
-            .recovered_if(|error| purpose == Purpose::Intake || *error == StoreError::Stalled);
+        self.health.recovered_if(|error| match error {
+            StoreError::Stalled | StoreError::Away(_) => true,
+            StoreError::WrongKey => false,
+            StoreError::Postgres(_) => purpose != Purpose::Upkeep,
+            _ => purpose == Purpose::Intake,
+        });
         Ok(())
     }
 
-    fn keep_house(&self) -> Result<()> {
-        let in_place = self.database.files.check();
+    fn keep_house(&self, file: &File) -> Result<()> {
+        let in_place = file.files.check();
         if matches!(in_place, Err(StoreError::Unusable(_))) {
             // If it is the log that is gone, this saves what it held.
-            self.database.checkpoint("PASSIVE")?;
+            file.checkpoint("PASSIVE")?;
         }
         in_place?;
-        self.database.reclaim_space()?;
-        let has_room = self.database.has_room()?;
+        file.reclaim_space()?;
+        let has_room = file.has_room()?;
         self.health
             .recovered_if(|error| error.may_be_lack_of_space() && has_room);
         Ok(())
     }
+}
 
-    fn close(&self) -> Result<()> {
-        // The log does not belong in a file that has been overwritten.
-        if self.database.files.check() == Err(StoreError::Damaged) {
-            return Err(StoreError::Damaged);
-        }
-        self.database
-            .connection
-            .busy_timeout(super::database::DEADLINE / 2)?;
-        self.database.empty_log()
+fn close(file: &File) -> Result<()> {
+    // The log does not belong in a file that has been overwritten.
+    if file.files.check() == Err(StoreError::Damaged) {
+        return Err(StoreError::Damaged);
     }
+    file.connection.busy_timeout(DEADLINE / 2)?;
+    file.empty_log()
 }
 
 impl<F: FnMut(&Database) -> Result<T> + Send, T: Send> Job for Work<F, T> {

@@ -1,4 +1,4 @@
-//! One connection to the store, and transactions that keep to the room on its disk.
+//! One connection to the file, and transactions that keep to the room on its disk.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,15 +8,14 @@ use rusqlite::config::DbConfig::{
     SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, SQLITE_DBCONFIG_WRITABLE_SCHEMA,
 };
 use rusqlite::types::FromSql;
-use rusqlite::{
-    CachedStatement, Connection, OpenFlags, Params, Row, Transaction, TransactionBehavior,
-};
+use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior, params_from_iter};
 
 use super::files::Files;
 use crate::store::error::{Result, StoreError};
+use crate::store::sql::{Param, Row, params};
 
 /// How long an operation may wait for the store.
-pub(super) const DEADLINE: Duration = Duration::from_secs(5);
+pub const DEADLINE: Duration = Duration::from_secs(5);
 /// "HKVT", so that another program's database is never written to.
 pub(super) const APPLICATION_ID: i64 = 0x484b_5654;
 /// The schema's version is the number of these that have run. A released one never changes.
@@ -33,11 +32,11 @@ const KEPT_FREE: u64 = 16 << 20;
 /// What the journal leaves free on the disk.
 const LEFT_FOR_HOLDING: u64 = 256 << 20;
 
-/// A connection to the store.
-pub struct Database {
+/// A connection to the file.
+pub struct File {
     /// Declared first, so that it closes before the files do.
-    pub(super) connection: Connection,
-    pub(super) files: Arc<Files>,
+    pub connection: Connection,
+    pub files: Arc<Files>,
 }
 
 /// Why something is written, which decides who gets the last room on a disk.
@@ -51,17 +50,7 @@ pub enum Purpose {
     Intake,
 }
 
-impl Database {
-    /// Opens the store in the format that it has. `None` if nothing has made one yet: that is left
-    /// to the proxy, whose user has to own it.
-    pub fn open(path: &Path) -> Result<Option<Self>> {
-        if !Files::exist(path)? {
-            return Ok(None);
-        }
-        let database = Self::connect(Arc::new(Files::open(path)?))?;
-        Ok((database.version()? > 0).then_some(database))
-    }
-
+impl File {
     /// Opens a store for reading what can be read, even if the file has been cut short.
     pub fn open_damaged(path: &Path) -> Result<Option<Self>> {
         if !Files::exist(path)? {
@@ -75,7 +64,7 @@ impl Database {
         Ok(Some(database))
     }
 
-    pub(super) fn connect(files: Arc<Files>) -> Result<Self> {
+    pub fn connect(files: Arc<Files>) -> Result<Self> {
         match Self::connect_once(files.clone()) {
             // Even reading needs room, for the index of the log.
             Err(error) if error.may_be_lack_of_space() && files.give_up_reserve()? => {
@@ -106,7 +95,7 @@ impl Database {
     }
 
     /// Zero for a file with nothing in it yet.
-    pub(super) fn version(&self) -> Result<usize> {
+    pub fn version(&self) -> Result<usize> {
         let is_ours = self.value::<i64>("PRAGMA application_id")? == APPLICATION_ID;
         if !is_ours && self.value::<i64>("SELECT count(*) FROM sqlite_schema")? > 0 {
             let message = "this is another program's database; give hold.path a file of its own";
@@ -125,7 +114,7 @@ impl Database {
     pub fn transaction<T>(
         &self,
         purpose: Purpose,
-        mut work: impl FnMut(&Self) -> Result<T>,
+        mut work: impl FnMut() -> Result<T>,
     ) -> Result<T> {
         if purpose != Purpose::Upkeep {
             self.files.check()?;
@@ -149,11 +138,11 @@ impl Database {
         result
     }
 
-    fn commit<T>(&self, purpose: Purpose, work: &mut impl FnMut(&Self) -> Result<T>) -> Result<T> {
+    fn commit<T>(&self, purpose: Purpose, work: &mut impl FnMut() -> Result<T>) -> Result<T> {
         let transaction =
             Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
         let before = self.bytes("page_count")?;
-        let value = work(self)?;
+        let value = work()?;
         let after = self.bytes("page_count")?;
         match purpose {
             Purpose::Intake | Purpose::Record => self.files.allocate(after + SLACK)?,
@@ -162,6 +151,16 @@ impl Database {
         }
         transaction.commit()?;
         Ok(value)
+    }
+
+    /// At a proxy's start. The checkpoint gives the file the header by which a backup copied over
+    /// it is told.
+    pub fn settle_in(&self) -> Result<()> {
+        let settled = self.checkpoint("PASSIVE").and_then(|()| self.files.check());
+        if !self.files.has_reserve()? {
+            self.files.make_reserve()?;
+        }
+        settled
     }
 
     /// Leaves everything in the one file, ready to be copied.
@@ -174,7 +173,7 @@ impl Database {
         }
     }
 
-    pub(super) fn checkpoint(&self, mode: &str) -> Result<()> {
+    pub fn checkpoint(&self, mode: &str) -> Result<()> {
         let was_kept_waiting: bool = self.value(&format!("PRAGMA wal_checkpoint({mode})"))?;
         if was_kept_waiting {
             Err(StoreError::Locked)
@@ -184,13 +183,13 @@ impl Database {
     }
 
     /// Gives a drained backlog's room back to the disk, and renews the reserve from it if need be.
-    pub(super) fn reclaim_space(&self) -> Result<()> {
+    pub fn reclaim_space(&self) -> Result<()> {
         let has_reserve = self.files.has_reserve()?;
         let kept = if has_reserve { KEPT_FREE } else { 0 };
         // In small steps, each of which fits in the log.
         for _ in 0..16 {
             if self.bytes("freelist_count")? > kept {
-                let vacuum = |it: &Self| it.rows("PRAGMA incremental_vacuum(32)", [], |_| Ok(()));
+                let vacuum = || self.rows("PRAGMA incremental_vacuum(32)", params![], |_| Ok(()));
                 self.transaction(Purpose::Upkeep, vacuum)?;
             }
         }
@@ -212,7 +211,7 @@ impl Database {
     }
 
     /// Whether there is more than a little room for new deliveries, on the disk or within the file.
-    pub(super) fn has_room(&self) -> Result<bool> {
+    pub fn has_room(&self) -> Result<bool> {
         let room = self
             .files
             .free_space()?
@@ -222,7 +221,7 @@ impl Database {
 
     /// Whether there are `wanted` bytes beyond what is left for holding, which comes before any
     /// record.
-    pub(in crate::store) fn has_room_to_spare(&self, wanted: usize) -> Result<bool> {
+    pub fn has_room_to_spare(&self, wanted: usize) -> Result<bool> {
         let growth = self.files.room_to_grow(self.bytes("page_count")?)?;
         let room = growth.saturating_add(self.bytes("freelist_count")?);
         Ok(self.files.has_reserve()?
@@ -235,35 +234,29 @@ impl Database {
         Ok(number(pages)? * number("page_size")?)
     }
 
-    pub(in crate::store) fn last_id(&self) -> i64 {
-        self.connection.last_insert_rowid()
-    }
-
-    pub(in crate::store) fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
+    pub fn execute(&self, sql: &str, params: &[impl Param]) -> Result<usize> {
+        let params = params_from_iter(params.iter().map(Param::value));
         Ok(self.connection.prepare_cached(sql)?.execute(params)?)
     }
 
-    pub(in crate::store) fn prepare(&self, sql: &str) -> Result<CachedStatement<'_>> {
-        Ok(self.connection.prepare_cached(sql)?)
-    }
-
     /// The first column of a query's one row.
-    pub(in crate::store) fn value<T: FromSql>(&self, sql: &str) -> Result<T> {
+    pub fn value<T: FromSql>(&self, sql: &str) -> Result<T> {
         Ok(self
             .connection
             .prepare_cached(sql)?
             .query_row([], |row| row.get(0))?)
     }
 
-    pub(in crate::store) fn rows<T>(
+    pub fn rows<T>(
         &self,
         sql: &str,
-        params: impl Params,
-        read: impl FnMut(&Row) -> rusqlite::Result<T>,
+        params: &[impl Param],
+        mut read: impl FnMut(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut statement = self.connection.prepare_cached(sql)?;
-        Ok(statement
-            .query_map(params, read)?
-            .collect::<rusqlite::Result<_>>()?)
+        let params = params_from_iter(params.iter().map(Param::value));
+        statement
+            .query_and_then(params, |row| read(&Row::Sqlite(row)))?
+            .collect()
     }
 }
