@@ -5,6 +5,7 @@ mod check;
 mod deliveries;
 mod demo;
 mod held;
+mod import;
 mod output;
 mod replicas;
 mod salvage;
@@ -75,6 +76,8 @@ enum Command {
     Held(held::Args),
     /// Find deliveries in the journal, and send them again
     Deliveries(deliveries::Args),
+    /// Move a store into PostgreSQL
+    Store(import::Args),
     /// Exit 0 if the local proxy is ready
     Health(replicas::Replicas),
     /// Print a completion script for a shell
@@ -136,6 +139,7 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         Command::Schemes(args) => schemes::run(&args, source),
         Command::Held(args) => held::run(&args, source),
         Command::Deliveries(args) => block_on(deliveries::run(args, source)),
+        Command::Store(args) => import::run(args, source),
         Command::Health(replicas) => block_on(replicas.check_ready(source)),
         Command::Completions { shell } => output::rendered(|to| {
             clap_complete::generate(shell, &mut Cli::command(), "hookvet", to);

@@ -10,6 +10,7 @@ mod evidence;
 mod fleet;
 mod format;
 mod health;
+pub mod import;
 pub mod journal;
 mod keyrings;
 pub mod ledger;

@@ -1,0 +1,289 @@
+//! `hookvet store import`
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use clap::Subcommand;
+use serde_json::json;
+use zeroize::Zeroizing;
+
+use super::output::{self, Outcome, Stop, remark, say};
+use super::source::Source;
+use super::store::{locate, open, unusable};
+use crate::config::{Input, Overrides, Settings};
+use crate::input::text::counted;
+use crate::input::{Disk, Unread};
+use crate::secret::audit::{self, Event};
+use crate::secret::{Home, Supply, keyring};
+use crate::store::Database;
+use crate::store::import::{Import, Progress};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Copy a SQLite store and keyring files into this config's PostgreSQL; it can be run again
+    #[command(after_help = "Example: hookvet store import old/hookvet.toml")]
+    Import {
+        /// The config that names the SQLite store and the keyring files, or a sidecar's state
+        /// folder
+        old: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+/// Both ends of an import.
+struct Move<'a> {
+    old: &'a Settings,
+    new: &'a Settings,
+    from: Option<&'a Database>,
+    to: &'a Database,
+}
+
+pub fn run(
+    Args {
+        command: Command::Import { old, json },
+    }: Args,
+    source: &Source,
+) -> Outcome {
+    let (new, problems) = source.settings()?;
+    let new = problems.or(new)?;
+    let not_postgres = "this config has no `store.postgres` to import into; name the new config \
+                        with --config, and the old one as the argument";
+    let target = new
+        .hold
+        .as_ref()
+        .filter(|it| it.is_shared())
+        .ok_or(Stop::usage(not_postgres))?;
+    let old = old_settings(old)?;
+    if old.is_a_fleets() {
+        return Err(Stop::usage(
+            "the old config has `store.postgres` too; give the one with the SQLite store",
+        ));
+    }
+    let to = locate(target)?
+        .open_or_make()
+        .and_then(|to| to.check().map(|()| to));
+    let to = to.map_err(|error| unusable(target, &error))?;
+    let from = old.hold.as_ref().map(open).transpose()?.flatten();
+    let begin = |(hold, from)| Import::begin(from, &to).map_err(|error| unusable(hold, &error));
+    let import = old
+        .hold
+        .as_ref()
+        .zip(from.as_ref())
+        .map(begin)
+        .transpose()?;
+
+    let ends = Move {
+        old: &old,
+        new: &new,
+        from: from.as_ref(),
+        to: &to,
+    };
+    // Secrets go first: running replicas send what is copied at once, and must know what is
+    // revoked.
+    let mut warnings = ends.copy_secrets()?;
+    let mut reported_at = Instant::now();
+    let report = |it: Progress| {
+        if reported_at.elapsed() >= Duration::from_secs(1) {
+            remark!(
+                "{} of {} deliveries",
+                it.held + it.kept + it.skipped + it.unreadable,
+                it.total
+            );
+            reported_at = Instant::now();
+        }
+    };
+    let copy = |it: &Import| {
+        it.copy_deliveries(report).and_then(|done| {
+            it.copy_ledger()
+                .and_then(|()| it.copy_evidence())
+                .map(|()| done)
+        })
+    };
+    let done = import.as_ref().map_or(Ok(Progress::default()), copy);
+    let done = done.map_err(|error| {
+        Stop::no(format!(
+            "{error}. What has been copied stays; run this again to go on"
+        ))
+    })?;
+    warnings.extend(ends.left_behind(done)?);
+    warnings
+        .iter()
+        .for_each(|warning| remark!("warning: {warning}"));
+    if json {
+        output::json(&json!({ "deliveries": done, "warnings": warnings }))?;
+    } else {
+        say!(
+            "Copied {} and {} in the journal; {} there already.",
+            counted(done.held, "held delivery", "held deliveries"),
+            done.kept,
+            counted(done.skipped, "was", "were")
+        );
+        if import.is_some() {
+            say!(
+                "The old store still has all of it. A proxy started there would send what it \
+                 holds once more."
+            );
+        }
+    }
+    Stop::unless(warnings.is_empty())
+}
+
+fn old_settings(path: PathBuf) -> Outcome<Settings> {
+    let input = if path.is_dir() {
+        Input::of_state_dir(path)
+    } else {
+        Input::File(path, Overrides::default())
+    };
+    let (settings, problems) = input.settings()?;
+    Ok(problems.or(settings)?)
+}
+
+impl Move<'_> {
+    /// Returns a warning for each that could not be copied.
+    fn copy_secrets(&self) -> Outcome<Vec<String>> {
+        let mut warnings = Vec::new();
+        for new in self.new.supplies() {
+            let old = self.old.supplies().find(|old| old.owner == new.owner);
+            if let (Some(old), Some(Home::Store(name))) =
+                (old.and_then(|it| it.keyring.as_ref()), &new.keyring)
+            {
+                warnings.extend(self.copy_keyring(old, name, new)?);
+            }
+        }
+        if let Some(file) = self.old.hold.as_ref().and_then(|hold| hold.backend.path()) {
+            let resends = self.events(&Home::File(file.clone()))?;
+            for same in resends.chunk_by(|a, b| a.route == b.route) {
+                self.to.import_events(
+                    same[0].route.as_deref().unwrap_or_default(),
+                    &same.iter().map(Event::line).collect::<Vec<_>>(),
+                )?;
+            }
+        }
+        let texts = self
+            .old
+            .overlaps
+            .iter()
+            .map(|home| self.text(home))
+            .collect::<Outcome<Vec<_>>>()?;
+        match (
+            texts.into_iter().flatten().next(),
+            self.new.overlaps.first(),
+        ) {
+            // If the fleet has some of its own already, those are the later ones.
+            (Some(text), Some(Home::Store(name))) => drop(self.to.import_keyring(name, &text)?),
+            (Some(_), _) => warnings.push(
+                "the values that overlaps keep were not copied, since there is no `store.key`; \
+                 add one and run this again"
+                    .into(),
+            ),
+            (None, _) => {}
+        }
+        Ok(warnings)
+    }
+
+    fn copy_keyring(&self, old: &Home, name: &str, supply: &Supply) -> Outcome<Option<String>> {
+        let Some(text) = self.text(old)? else {
+            return Ok(None);
+        };
+        if let Err(problems) = keyring::parse(&Home::Store(name.into()), &text, supply) {
+            return Err(Stop::usage(format!(
+                "{old} cannot go into the store as it is; mend it and run this again:\n{problems}"
+            )));
+        }
+        let events: Vec<_> = self.events(old)?.iter().map(Event::line).collect();
+        let known = self.to.events(name)?;
+        if !self.to.import_keyring(name, &text)? {
+            // With all of its history, the store's is this one, changed since.
+            let is_descended =
+                !events.is_empty() && events.iter().all(|event| known.contains(event));
+            return Ok((!is_descended).then(|| {
+                format!(
+                    "the store has another keyring for `{name}`, which stays as it is; compare it \
+                     with {old}, and use `hookvet secret` for what it lacks"
+                )
+            }));
+        }
+        self.to.import_events(name, &events)?;
+        remark!("The keyring of `{name}` is in the store.");
+        Ok(None)
+    }
+
+    fn left_behind(&self, done: Progress) -> Outcome<Vec<String>> {
+        let Some(from) = self.from else {
+            return Ok(Vec::new());
+        };
+        let mut routes: Vec<_> = from
+            .occupied()?
+            .into_iter()
+            .map(|(route, _)| route)
+            .collect();
+        routes.dedup();
+        let unknown = routes
+            .into_iter()
+            .filter(|route| self.new.route(route).is_err());
+        let mut all: Vec<_> = unknown
+            .map(|route| {
+                format!(
+                    "deliveries of `{route}` are copied, but wait until this config has a route \
+                     of that name"
+                )
+            })
+            .collect();
+        all.extend(from.running_resends()?.iter().map(|it| {
+            format!(
+                "resend {} was not finished ({it}); order it again, with: {}",
+                it.id, it.selection
+            )
+        }));
+        all.extend((done.unreadable > 0).then(|| {
+            format!(
+                "{} no readable request; have the sender resend them",
+                counted(done.unreadable, "held delivery has", "held deliveries have")
+            )
+        }));
+        Ok(all)
+    }
+
+    /// Of the old config, whose store is not this process's vault.
+    fn text(&self, home: &Home) -> Outcome<Option<Zeroizing<String>>> {
+        match home {
+            Home::Store(name) => Ok(self
+                .from
+                .map(|from| from.keyring_text(name))
+                .transpose()?
+                .flatten()),
+            Home::File(_) => match home.read(&mut Disk::default()) {
+                Ok(text) => Ok(Some(text)),
+                Err(Unread::Missing | Unread::Empty) => Ok(None),
+                Err(Unread::Broken(problem)) => Err(Stop::usage(problem)),
+            },
+        }
+    }
+
+    fn events(&self, home: &Home) -> Outcome<Vec<Event>> {
+        let trail = match home {
+            Home::Store(name) => {
+                audit::Trail::of(&self.from.map_or(Ok(Vec::new()), |from| from.events(name))?)
+            }
+            Home::File(_) => audit::read(home).map_err(|error| {
+                Stop::usage(format!("{} cannot be read: {error}", audit::name(home)))
+            })?,
+        };
+        if trail.unreadable > 0 {
+            remark!(
+                "warning: {} in {} could not be read",
+                counted(trail.unreadable, "line", "lines"),
+                audit::name(home)
+            );
+        }
+        Ok(trail.events)
+    }
+}
