@@ -64,7 +64,11 @@ pub fn cost(sink: &Sink) {
     let full = format!("{KEEP}\n^hold.max_kept_count = 5000");
     let [off, growing, full] = ["", KEEP, &full].map(|settings| pinned(sink, settings));
     let bodies = [
-        ("invoices", invoice as fn(&mut fastrand::Rng) -> String),
+        (
+            "the other benchmarks' filler",
+            (|_| "x".repeat(SIZE)) as fn(&mut fastrand::Rng) -> String,
+        ),
+        ("invoices", invoice),
         ("random text", |random| word(random, SIZE)),
     ];
     for (name, body) in bodies {

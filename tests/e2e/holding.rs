@@ -568,3 +568,26 @@ fn attempts_while_the_app_is_down_do_not_cost_a_released_delivery_its_place() {
         [0, 0, 1].map(|index| events[index].id.clone())
     );
 }
+
+on_postgres_too!(
+    a_corrected_scheme_or_a_secret_whose_time_has_come_releases_too,
+    a_dead_delivery_does_not_stand_in_for_the_senders_resend,
+    a_delivery_refused_for_good_is_dead_until_it_is_released_or_dropped,
+    a_flood_evicts_only_the_oldest_of_its_own_kind,
+    a_held_attempt_waits_for_its_live_twin_and_steps_in_only_if_that_fails,
+    a_test_with_a_real_deliverys_body_does_not_stand_in_for_it,
+    a_timestamp_is_judged_as_of_its_arrival_and_secrets_are_tried_at_start,
+    an_app_that_comes_back_is_not_swamped,
+    an_app_that_succeeds_after_the_timeout_gets_more_time_and_others_do_not_wait_for_it,
+    attempts_at_one_delivery_reach_the_app_once_even_with_no_id_and_across_a_restart,
+    attempts_while_the_app_is_down_do_not_cost_a_released_delivery_its_place,
+    beyond_max_concurrent_a_delivery_is_held,
+    deliveries_that_the_app_always_fails_do_not_starve_the_others,
+    held_bytes_are_shown_safely_and_credentials_not_at_all,
+    no_command_forwards_an_unverified_delivery_and_it_expires,
+    over_quota_the_sender_gets_503_and_may_retry,
+    retry_after_is_honoured_and_a_restart_retries_at_once,
+    unverified_writes_are_bounded_in_rate,
+    what_a_retired_or_revoked_secret_signed_is_never_held_or_released,
+    what_the_app_cannot_take_now_is_202_and_retried_and_the_rest_is_the_senders,
+);

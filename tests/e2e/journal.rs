@@ -544,3 +544,17 @@ fn a_damaged_request_is_neither_shown_nor_resent() {
         .says(&["cannot be read"]);
     assert_eq!(proxy.app.count(), 1);
 }
+
+on_postgres_too!(
+    a_delivery_held_unverified_gets_the_cause_that_is_found_later,
+    a_held_delivery_keeps_its_id_and_its_attempts_when_it_has_been_delivered,
+    a_password_that_the_app_repeats_is_hidden,
+    a_route_that_observes_records,
+    at_its_quota_the_oldest_go_and_status_says_how_far_back_it_reaches,
+    deliveries_leave_after_the_routes_present_keep,
+    each_request_is_recorded_once_with_what_became_of_it,
+    every_filter_finds_what_a_look_at_each_delivery_finds,
+    follow_prints_the_latest_and_then_each_new_match_once,
+    junk_pushes_out_only_junk,
+    what_was_held_before_keep_was_set_is_recorded_when_it_is_delivered,
+);

@@ -147,3 +147,5 @@ fn while_its_source_fails_a_value_can_be_revoked_and_stays_so() {
         .exits(1)
         .says(&["this command cannot read it"]);
 }
+
+on_postgres_too!(it_survives_a_crash_with_a_store_and_only_then,);

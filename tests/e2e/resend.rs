@@ -550,3 +550,23 @@ fn a_resend_that_finds_the_app_down_does_not_unsay_that_it_took_the_delivery() {
         (&json!(200), &json!(null))
     );
 }
+
+on_postgres_too!(
+    a_dead_delivery_is_resent_and_is_then_no_longer_held,
+    a_range_shows_its_count_asks_first_and_goes_in_the_audit_trail,
+    a_resend_can_be_cancelled,
+    a_resend_is_the_same_request_passes_dedupe_and_is_one_more_attempt,
+    a_resend_keeps_to_half_of_max_concurrent_and_live_deliveries_pass,
+    a_resend_that_finds_the_app_down_does_not_unsay_that_it_took_the_delivery,
+    a_resend_that_no_proxy_works_off_has_not_succeeded,
+    a_resend_waits_for_the_proxy_and_the_app_and_survives_a_crash,
+    a_resend_whose_route_has_gone_calls_for_attention,
+    a_revocation_counts_whatever_the_route_was_called_at_the_time,
+    a_revocation_stops_a_resend_that_is_under_way,
+    a_stale_delivery_that_the_app_refuses_stays_out_of_ranges,
+    it_is_signed_anew_with_the_id_that_the_app_would_have_had_live,
+    nothing_is_resent_once_its_secret_is_revoked_not_even_after_the_entry_has_gone,
+    only_what_verified_is_resent_and_a_stale_one_only_by_its_id,
+    what_the_app_refuses_is_reported_and_can_be_chosen_again,
+    what_the_app_turned_down_is_pointed_out_until_the_advised_resend_brings_it,
+);

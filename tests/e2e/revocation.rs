@@ -155,3 +155,14 @@ fn what_a_revoked_and_an_unknown_secret_have_signed_is_held_for_the_unknown_one(
         Some("next")
     );
 }
+
+on_postgres_too!(
+    a_delivery_with_two_signers_dies_when_the_second_is_revoked,
+    a_release_overrules_only_a_revocation_that_the_operator_has_been_told_of,
+    a_resend_under_another_secret_does_not_die_with_the_copy_that_is_waiting,
+    it_counts_though_its_entry_is_removed_before_the_proxy_starts,
+    it_follows_the_key_and_not_the_id,
+    it_reaches_what_was_signed_under_the_routes_earlier_scheme,
+    nothing_releases_a_revoked_delivery_that_was_first_held_unverified,
+    what_a_revoked_and_an_unknown_secret_have_signed_is_held_for_the_unknown_one,
+);

@@ -12,10 +12,20 @@ const STEPS: usize = 70;
 
 against_both_stores!(no_history_loses_merges_or_lets_through_an_event);
 
+on_postgres_too!(no_history_breaks_a_promise);
+
+fn no_history_breaks_a_promise() {
+    no_history_loses_merges_or_lets_through_an_event("");
+}
+
 fn no_history_loses_merges_or_lets_through_an_event(store: &str) {
+    let on_postgres = ON_POSTGRES.get();
     let seeds = std::env::var("MODEL_SEEDS").map_or(12, |count| count.parse().unwrap());
     for first in (0..seeds).step_by(4) {
-        at_once(4, |offset| run(first + offset as u64, store));
+        at_once(4, |offset| {
+            ON_POSTGRES.set(on_postgres);
+            run(first + offset as u64, store)
+        });
     }
 }
 

@@ -182,7 +182,7 @@ impl World {
 
     /// No file may grow by more than a little.
     pub fn fill_the_disk(&mut self) {
-        let size = |name| self.site.path(name).metadata().unwrap().len();
+        let size = |name| self.site.path(name).metadata().map_or(0, |file| file.len());
         self.limit_file_size(Some(size("held.db").max(size("held.db-wal")) + (64 << 10)));
         self.set_app(Some(500));
         (0..12).for_each(|_| self.deliver());
@@ -351,6 +351,9 @@ impl World {
     fn limit_file_size(&mut self, limit: Option<u64>) {
         self.history.push(format!("files may have {limit:?} bytes"));
         self.file_size_limit = limit;
+        if let Some(database) = &self.site.database {
+            return database.refuse_requests(limit.is_some());
+        }
         let pid = Pid::from_raw(self.proxy().pid() as i32);
         prlimit(
             pid,

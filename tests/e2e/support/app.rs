@@ -102,6 +102,9 @@ impl App {
 
     pub fn set_up(&self, is_up: bool) {
         let (up, down, _) = self.state.socket.as_ref().unwrap();
+        if up.exists() == is_up {
+            return;
+        }
         if is_up {
             std::fs::rename(down, up)
         } else {

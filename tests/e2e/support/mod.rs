@@ -6,7 +6,9 @@ mod app;
 mod certificates;
 mod http;
 mod load;
+mod postgres;
 mod redis;
+mod relay;
 mod sender;
 mod site;
 
@@ -17,7 +19,9 @@ pub use app::*;
 pub use certificates::*;
 pub use http::*;
 pub use load::*;
+pub use postgres::*;
 pub use redis::*;
+pub use relay::*;
 pub use sender::*;
 pub use site::*;
 

@@ -10,17 +10,37 @@ use parking_lot::Mutex;
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
-use super::{App, Child, Message, request, secret, try_send, wait_for, wait_until};
+use super::{
+    App, Child, Database, Message, Postgres, request, secret, try_send, wait_for, wait_until,
+};
 
 /// `TEST_BINARY` names another build to test.
 pub fn binary() -> String {
     std::env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_hookvet").into())
 }
 
+/// Runs these tests once more, with PostgreSQL and a `store.key` in place of their SQLite file.
+macro_rules! on_postgres_too {
+    ($($name:ident),+ $(,)?) => {
+        mod on_postgres {
+            $(#[test] #[ignore = "needs postgresql"] fn $name() {
+                crate::support::ON_POSTGRES.set(true);
+                super::$name();
+            })+
+        }
+    };
+}
+pub(crate) use on_postgres_too;
+
 /// Two secrets, for the end of a route's section.
 pub const NEW_AND_OLD: &str =
     r#"secrets = [{ id = "new", value = "<new>" }, { id = "old", value = "<old>" }]"#;
 pub const KEYRING: &str = r#"keyring = "keys.toml""#;
+
+thread_local! {
+    /// Whether this test's sites get a `database`.
+    pub static ON_POSTGRES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
 
 #[derive(Clone)]
 pub struct Site {
@@ -29,6 +49,8 @@ pub struct Site {
     pub variables: Vec<(String, String)>,
     /// Shell commands that set limits for the process.
     pub ulimit: Option<&'static str>,
+    /// It takes the place of any SQLite file that a config names, with a `store.key`.
+    pub database: Option<Database>,
 }
 
 pub struct Ran {
@@ -89,6 +111,7 @@ impl Site {
             folder: Arc::new(tempfile::tempdir().unwrap()),
             variables: Vec::new(),
             ulimit: None,
+            database: ON_POSTGRES.get().then(|| Postgres::shared().database()),
         }
     }
 
@@ -107,11 +130,34 @@ impl Site {
             .lines()
             .map(str::trim)
             .partition(|line| line.starts_with('^'));
-        let top: String = top.iter().map(|line| format!("{}\n", &line[1..])).collect();
+        let top: String = top
+            .iter()
+            .map(|line| self.with_database(&line[1..]) + "\n")
+            .collect();
         self.fill(&format!(
             "{top}[routes.r]\npath = \"/hook\"\nupstream = \"<app>\"\n{}\n",
             rest.join("\n")
         ))
+    }
+
+    fn with_database(&self, line: &str) -> String {
+        let store = self.database.as_ref().map(|it| {
+            format!(
+                "store = {{ postgres.value = '{}', key.value = '<store>' }}",
+                it.url()
+            )
+        });
+        match (store, line.strip_prefix("hold = { path = 'held.db'")) {
+            (Some(store), Some(quotas)) => {
+                format!("{store}\nhold = {{{}", quotas.trim_start_matches(','))
+            }
+            (Some(store), None)
+                if line.starts_with("hold.path") || line.starts_with("store.path") =>
+            {
+                store
+            }
+            _ => line.into(),
+        }
     }
 
     /// Replaces `<app>` by its URL, and `<name>` by the secret of that name.
