@@ -13,6 +13,7 @@ mod backup;
 mod config_files;
 mod diagnosis;
 mod durability;
+mod encryption;
 mod events;
 mod exchange;
 mod forwarding;
