@@ -16,6 +16,7 @@ mod durability;
 mod encryption;
 mod events;
 mod exchange;
+mod fleet;
 mod forwarding;
 mod front_proxies;
 mod health;
