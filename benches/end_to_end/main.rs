@@ -1,5 +1,5 @@
 //! The release binary under load on loopback, beside HAProxy and nginx. Linux only.
-//! Arguments choose parts: peers, paths, growth, cores, hold, journal, search, abuse.
+//! Arguments choose parts: peers, paths, growth, cores, hold, postgres, journal, search, abuse.
 
 #![allow(
     clippy::unwrap_used,
@@ -14,7 +14,13 @@ mod abuse;
 mod journal;
 mod load;
 mod peers;
-#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+mod postgres;
+#[allow(
+    dead_code,
+    unused_imports,
+    unused_macros,
+    reason = "the tests use the rest"
+)]
 #[path = "../../tests/e2e/support/mod.rs"]
 mod support;
 
@@ -40,6 +46,7 @@ fn main() {
         ("growth", growth),
         ("cores", scaling),
         ("hold", hold),
+        ("postgres", postgres::holding),
         ("journal", journal::cost),
         ("search", journal::search),
         ("abuse", abuse::run),
