@@ -184,7 +184,18 @@ pub struct Routes(Settings);
 
 impl Routes {
     pub fn read(config: &str) -> Self {
-        Self(Settings::read(&Place::default(), config, "".as_ref(), Overrides::default()).0)
+        Self(
+            Settings::read(
+                &Place::default(),
+                &crate::config::Texts {
+                    main: config.to_owned().into(),
+                    ..<_>::default()
+                },
+                "".as_ref(),
+                Overrides::default(),
+            )
+            .0,
+        )
     }
 
     pub fn find(&self, host: &str, path: &str) -> Option<&str> {

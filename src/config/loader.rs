@@ -4,14 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use zeroize::Zeroizing;
-
 use super::snapshot::{Built, Memory};
-use super::{Overrides, Settings, Sidecar, Snapshot, sidecar};
+use super::{Overrides, Settings, Sidecar, Snapshot, Texts, sidecar};
 use crate::input::{Disk, Place, Problem, Problems, Unread};
 use crate::secret::{History, Home};
 
-/// How long the config file may be gone or empty before that is an alarm: it may be mid-save.
+/// How long the config or a file that it includes may be gone or empty before that counts: it may
+/// be mid-save.
 const GRACE: Duration = Duration::from_secs(2);
 
 const SAVE_AGAIN: Duration = Duration::from_secs(5);
@@ -47,13 +46,30 @@ impl Input {
         Ok((settings, self.located(problems)))
     }
 
-    fn text(&self, disk: &mut Disk) -> Result<Zeroizing<String>, Unread> {
+    fn text(&self, disk: &mut Disk) -> Result<Texts, Unread> {
+        let main = match self {
+            Self::File(path, _) => disk.toml(path)?,
+            Self::Flags(sidecar, _) => sidecar.as_config().ok_or(Unread::Missing)?.into(),
+        };
+        Ok(Texts::with_included(
+            main,
+            &self.origin(),
+            self.folder(),
+            disk,
+        ))
+    }
+
+    fn origin(&self) -> Place {
         match self {
-            Self::File(path, _) => disk.toml(path),
-            Self::Flags(sidecar, _) => sidecar
-                .as_config()
-                .map(Zeroizing::new)
-                .ok_or(Unread::Missing),
+            Self::File(path, _) => Place::file(path.to_string_lossy()),
+            Self::Flags(..) => Place::default(),
+        }
+    }
+
+    fn folder(&self) -> &Path {
+        match self {
+            Self::File(path, _) => path.parent().unwrap_or(Path::new("")),
+            Self::Flags(..) => Path::new(""),
         }
     }
 
@@ -73,18 +89,9 @@ impl Input {
         }
     }
 
-    fn parse(&self, text: &str) -> (Settings, Problems) {
-        match self {
-            Self::File(path, overrides) => Settings::read(
-                &Place::file(path.to_string_lossy()),
-                text,
-                path.parent().unwrap_or(Path::new("")),
-                *overrides,
-            ),
-            Self::Flags(_, overrides) => {
-                Settings::read(&Place::default(), text, Path::new(""), *overrides)
-            }
-        }
+    fn parse(&self, texts: &Texts) -> (Settings, Problems) {
+        let (Self::File(_, overrides) | Self::Flags(_, overrides)) = self;
+        Settings::read(&self.origin(), texts, self.folder(), *overrides)
     }
 
     /// In reading order, and naming flags where there is no file.
@@ -109,9 +116,9 @@ impl Input {
 pub struct Loader {
     input: Input,
     /// The config in service.
-    applied: (Zeroizing<String>, Arc<Settings>),
+    applied: (Texts, Arc<Settings>),
     /// An edit that has not been taken. Its commands and URLs go on being asked.
-    proposed: Option<(Zeroizing<String>, Arc<Settings>, Problems)>,
+    proposed: Option<(Texts, Arc<Settings>, Problems)>,
     memory: Memory,
     /// What has been saved of the overlaps.
     saved: History,
@@ -221,10 +228,13 @@ impl Loader {
     }
 
     /// Also returns the config's text, if an edit to it is taken.
-    fn pass(&mut self) -> (Built, Option<Zeroizing<String>>) {
+    fn pass(&mut self) -> (Built, Option<Texts>) {
         self.disk = Disk::default();
         let text = self.input.text(&mut self.disk);
-        let is_gone = matches!(text, Err(Unread::Missing | Unread::Empty));
+        let is_gone = match &text {
+            Ok(texts) => texts.lacks_a_file_of(&self.applied.0),
+            Err(fault) => matches!(fault, Unread::Missing | Unread::Empty),
+        };
         self.config_gone_since =
             is_gone.then(|| self.config_gone_since.unwrap_or_else(Instant::now));
         let grace_ends = self
@@ -234,7 +244,7 @@ impl Loader {
         self.proposed
             .take_if(|(proposed, ..)| text.as_ref().ok() != Some(proposed));
         let refused = match text {
-            Ok(text) if text == self.applied.0 => Problems::default(),
+            Ok(text) if text == self.applied.0 || grace_ends.is_some() => Problems::default(),
             Ok(text) => match self.try_edit(&text) {
                 Ok(built) => return (built, Some(text)),
                 Err(problems) => problems,
@@ -252,10 +262,10 @@ impl Loader {
     }
 
     /// Fails with no problem while a new command or URL has yet to answer.
-    fn try_edit(&mut self, text: &str) -> Result<Built, Problems> {
+    fn try_edit(&mut self, text: &Texts) -> Result<Built, Problems> {
         let (_, settings, problems) = self.proposed.get_or_insert_with(|| {
             let (settings, problems) = self.input.parse(text);
-            (text.to_owned().into(), Arc::new(settings), problems)
+            (text.clone(), Arc::new(settings), problems)
         });
         let (settings, mut problems) = (settings.clone(), problems.clone());
         if problems.is_empty() {

@@ -2,6 +2,7 @@
 //! the watching that keeps it current.
 
 mod builder;
+mod include;
 mod limits;
 mod listen;
 mod loader;
@@ -20,6 +21,7 @@ mod urls;
 mod warnings;
 mod watch;
 
+pub use include::Texts;
 pub use listen::Listen;
 pub use loader::{Input, Loader};
 pub use postgres::PostgresUrl;

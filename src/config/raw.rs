@@ -46,9 +46,20 @@ section! {
         log: RawLog,
         /// What happens on SIGTERM.
         shutdown: RawShutdown,
+        /// Files with more [routes] and [schemes], such as "routes.d/*.toml".
+        include: OneOrMany<PathBuf>,
         /// Your own signing schemes, by name.
         schemes: Named<Definition>,
         /// The webhook endpoints, by name.
+        routes: Named<RawRoute>,
+    }
+}
+
+section! {
+    RawIncluded {
+        /// As in the config.
+        schemes: Named<Definition>,
+        /// As in the config.
         routes: Named<RawRoute>,
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::builder::Builder;
+use super::include::Texts;
 use super::limits::Limits;
 use super::listen::Listen;
 use super::raw::{LogFormat, LogLevel, RawAdmin, RawConfig, RawLimits, RawReplay, RawTls};
@@ -74,15 +75,17 @@ pub struct AdminSettings {
 }
 
 impl Settings {
-    /// Settings from as much of `text` as makes sense, and what is wrong with the rest.
+    /// Settings from as much of `texts` as makes sense, and what is wrong with the rest.
     pub fn read(
         origin: &Place,
-        text: &str,
+        texts: &Texts,
         folder: &Path,
         overrides: Overrides,
     ) -> (Self, Problems) {
         let mut problems = Problems::default();
-        let (raw, is_garbled) = salvage_document::<RawConfig>(origin, text, &mut problems);
+        let (mut raw, mut is_garbled) =
+            salvage_document::<RawConfig>(origin, &texts.main, &mut problems);
+        is_garbled |= texts.add_included_to(&mut raw, &mut problems);
         let custom = raw
             .schemes
             .get()

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use rustls::ClientConfig;
 use sha2::{Digest, Sha256};
 
+use super::store::NO_KEY;
 use super::tls::{Certificate, TlsMemory, TlsResolver};
 use super::{RedisAccess, RouteSettings, Settings, StoreAccess, replay};
 use crate::input::{Disk, Problems};
@@ -208,6 +209,16 @@ impl Snapshot {
             due,
             ..
         } = resolver;
+
+        let key = settings
+            .hold
+            .as_ref()
+            .and_then(|hold| hold.key.as_ref()?.specs.first());
+        if let Some(spec) =
+            key.filter(|_| errors.is_empty() && store.as_ref().is_some_and(|it| it.keys.is_empty()))
+        {
+            errors.add(&spec.place, NO_KEY);
+        }
 
         let mut tls = TlsResolver {
             disk,

@@ -13,6 +13,8 @@ use crate::secret::{Home, RawSecret, Rule, Secret, SecretSet, Supply};
 /// The seconds' worth of `unverified_rate` that may come at once.
 const BURST_SECONDS: f64 = 16.0;
 
+pub(super) const NO_KEY: &str =
+    "there is no key here, so nothing could be encrypted; make one with `hookvet secret generate`";
 /// The name in the store of the values that overlaps keep. No route can have it.
 const OVERLAPS: &str = "(overlaps)";
 
@@ -96,7 +98,14 @@ impl HoldSettings {
         let mut problems = Problems::default();
         let access = self.access(|supply| {
             let (secrets, unreadable) = supply.read();
-            problems.extend(unreadable.into_iter().filter(|_| secrets.is_empty()));
+            if secrets.is_empty() {
+                let absent = supply
+                    .specs
+                    .first()
+                    .filter(|_| unreadable.is_empty())
+                    .map(|spec| spec.place.problem(NO_KEY));
+                problems.extend(unreadable.into_iter().chain(absent));
+            }
             secrets
         });
         problems.or(access)

@@ -123,6 +123,11 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
              `/`; remove it to keep the path",
         ),
         (
+            settings.path.base().contains(['{', '}']) || settings.path.base().contains("/:"),
+            "`{…}` and `:…` in a path are not placeholders, and match only themselves; give each \
+             customer a route, since one that ends in /* takes any of its secrets on every path",
+        ),
+        (
             scheme.is_token(),
             "a shared token does not protect the body: whoever sees one request can send \
              anything; use TLS, and a signing scheme if the sender has one",

@@ -167,7 +167,8 @@ impl Occurrence {
                 key("max_silence")
             ),
             Trouble::JournalBehind if settings.is_a_fleets() => format!(
-                "a delivery went on but is not in the journal, since {detail}; if the database is well, give it more power, or turn {} off",
+                "a delivery went on but is not in the journal, since {detail}; if the database is \
+                 well, give it more power, or turn {} off",
                 key("keep")
             ),
             Trouble::JournalBehind => format!(

@@ -22,6 +22,7 @@ mod front_proxies;
 mod health;
 mod holding;
 mod incident;
+mod include;
 mod journal;
 mod journal_pages;
 mod keyring;

@@ -43,8 +43,9 @@ impl Verdict {
 }
 
 impl Database {
-    /// The most deliveries to change in one transaction. SQLite's has to fit in the log on a full disk. In
-    /// PostgreSQL each takes several round trips, during which no replica can hold a delivery.
+    /// The most deliveries to change in one transaction. SQLite's has to fit in the log on a full
+    /// disk. In PostgreSQL each takes several round trips, during which no replica can hold a
+    /// delivery.
     pub fn batch_size(&self) -> u32 {
         if self.file().is_some() { 200 } else { 20 }
     }
@@ -62,8 +63,10 @@ impl Database {
 
     /// Moves on a delivery that has verified since it arrived, if it is still there.
     pub fn promote(&self, held: &Held, verdict: &Verdict, expires_at: Timestamp) -> Result<()> {
-        let sql = "UPDATE deliveries SET state = 'released', secret_id = ?, expires_at = ?, note = 'verified after it arrived',
-                     outcome = 'held', reason = NULL, identity = ?, signatures = ?, replayable_until = ?, is_inherited = FALSE
+        let sql = "UPDATE deliveries SET state = 'released', secret_id = ?, expires_at = ?, note \
+                   = 'verified after it arrived',
+                     outcome = 'held', reason = NULL, identity = ?, signatures = ?, \
+                     replayable_until = ?, is_inherited = FALSE
                    WHERE id = ? AND state = 'unverified'";
         let Verdict { secret_id, marks } = verdict;
         if self.execute(

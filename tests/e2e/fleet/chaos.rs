@@ -1,4 +1,5 @@
-//! Three replicas under load while secrets rotate, replicas die, and the database restarts and fails over.
+//! Three replicas under load while secrets rotate, replicas die, and the database restarts and
+//! fails over.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -141,7 +142,8 @@ fn no_acknowledged_event_is_lost_and_none_is_forged() {
         .sum();
     let held = all[0].metric("held_released_total");
     println!(
-        "{} acknowledged, {held} of them held; duplicates: {retried} from senders that got no 2xx, {sent_again} of held deliveries that were with the app in a fault",
+        "{} acknowledged, {held} of them held; duplicates: {retried} from senders that got no \
+         2xx, {sent_again} of held deliveries that were with the app in a fault",
         acknowledged.len()
     );
     assert!(held >= 30 * (KILLS + OUTAGES) as u64 / 2);

@@ -6,7 +6,8 @@ use super::*;
 #[ignore = "needs postgresql"]
 fn while_the_database_is_away_what_needs_it_gets_503_and_the_rest_goes_on() {
     let mut postgres = Postgres::start("fsync = off");
-    let unguarded = "[routes.plain]\npath = '/plain'\nupstream = '<app>'\nreplay_guard = false\nkeyring.store = true";
+    let unguarded = "[routes.plain]\npath = '/plain'\nupstream = '<app>'\nreplay_guard = \
+                     false\nkeyring.store = true";
     let site = fleet_at(
         &postgres.database().url(),
         &format!("{HOLDING}\n{STORED}\n{unguarded}"),
@@ -84,8 +85,11 @@ fn no_2xx_comes_before_the_commit() {
     let site = fleet_at(&database.url(), &format!("{HOLDING}\n{NEW_AND_OLD}"));
     let (proxy, request) = (site.serve(), signed("new"));
     site.app.set_up(false);
-    database.sql("CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
-                  CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON requests INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION fail()");
+    database.sql(
+        "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+                  CREATE CONSTRAINT TRIGGER at_commit AFTER INSERT ON requests INITIALLY DEFERRED \
+                  FOR EACH ROW EXECUTE FUNCTION fail()",
+    );
     assert_eq!(proxy.status(&request), 503);
     site.run("status").exits(1).says(&["disk is full"]);
     database.sql("DROP FUNCTION fail CASCADE");
@@ -207,7 +211,10 @@ fn tls_is_verified_and_the_password_rotates_and_is_never_shown() {
     );
     let proxy = site.serve();
     assert_eq!(proxy.status(&signed("new")), 200);
-    database.sql("ALTER USER own PASSWORD 'second-password'; SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'own'");
+    database.sql(
+        "ALTER USER own PASSWORD 'second-password'; SELECT pg_terminate_backend(pid) FROM \
+         pg_stat_activity WHERE usename = 'own'",
+    );
     proxy.logged("authentication failed");
     set_url("second-password", "localhost", "sslrootcert=ca.pem");
     proxy.settles("new", 200);
@@ -253,6 +260,10 @@ fn a_store_that_is_half_described_is_refused_with_the_remedy() {
             "shorter than 32",
         ),
         ("^store = { path = 'a.db', key = [] }", "list at least one"),
+        (
+            "^store = { path = 'a.db', key = { dir = '.', match = '*.key' } }",
+            "nothing could be encrypted",
+        ),
         ("keyring.store = false", "write { store = true }"),
     ] {
         let checked = site(&format!("{config}\n{NEW_AND_OLD}")).run("check");

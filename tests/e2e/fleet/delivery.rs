@@ -113,7 +113,8 @@ fn a_replica_that_freezes_in_a_transaction_holds_the_others_up_only_for_seconds(
     let site = fleet_at(&database.url(), &format!("{HOLDING}\n{NEW_AND_OLD}"));
     site.app.set_up(false);
     let frozen = site.serve();
-    let has_lock = "SELECT count(*) FROM pg_locks JOIN pg_database ON oid = database WHERE locktype = 'advisory' AND granted AND datname = current_database()";
+    let has_lock = "SELECT count(*) FROM pg_locks JOIN pg_database ON oid = database WHERE \
+                    locktype = 'advisory' AND granted AND datname = current_database()";
     under_load(
         4,
         |_| || _ = try_send(frozen.public, &signed("new")),
