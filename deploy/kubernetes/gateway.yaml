@@ -1,7 +1,7 @@
-# Replicas of hookvet in front of several apps, sharing replay records in Redis. Needs these Secrets:
-#   kubectl create secret generic hookvet-redis --from-literal=password="$(openssl rand -hex 24)"
-#   kubectl create secret generic hookvet-billing --from-file=2027-01=billing.txt
-#   kubectl create secret generic hookvet-builds --from-file=2027-01=builds.txt
+# Stateless replicas of hookvet in front of several apps, sharing one PostgreSQL. Needs these Secrets:
+#   kubectl create secret generic hookvet-postgres --from-file=url=postgres-url.txt
+#   kubectl create secret generic hookvet-store-key --from-literal=2027-01="$(openssl rand -hex 32)"
+# Keep a copy of the key: without it, the database and its backups cannot be read.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -21,21 +21,27 @@ data:
     [shutdown]
     delay = "5s"
 
-    [replay]
-    redis = { env = "REDIS_URL" }
-    prefix = "hookvet" # unrelated proxies on one Redis each need their own
+    [store]
+    postgres = { file = "/var/run/secrets/postgres/url" }
+    key = { dir = "/var/run/secrets/store-key" }
 
     [routes.billing]
     path = "/webhooks/billing"
     scheme = "standard"
     upstream = "http://billing:3000"
-    secrets = [{ dir = "/var/run/secrets/billing" }]
+    keyring = { store = true }
+    hold_unverified = "24h"
+    hold_undelivered = "72h"
+    keep = "7d"
 
     [routes.builds]
     path = "/webhooks/builds"
     scheme = "github"
     upstream = "http://builds:3000"
-    secrets = [{ dir = "/var/run/secrets/builds" }]
+    keyring = { store = true }
+    hold_unverified = "24h"
+    hold_undelivered = "72h"
+    keep = "7d"
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -77,11 +83,6 @@ spec:
           env:
             - name: HOOKVET_CONFIG
               value: /etc/hookvet/hookvet.toml
-            - name: REDIS_PASSWORD
-              valueFrom:
-                secretKeyRef: { name: hookvet-redis, key: password }
-            - name: REDIS_URL
-              value: redis://:$(REDIS_PASSWORD)@hookvet-redis:6379
           ports:
             - name: webhooks
               containerPort: 8080
@@ -97,8 +98,8 @@ spec:
             timeoutSeconds: 3
           resources:
             requests: { cpu: 100m, memory: 128Mi }
-            # Room for the [limits] in hookvet.toml.
-            limits: { memory: 512Mi }
+            # Room for the [limits] in hookvet.toml, and for the copies that storing a body makes.
+            limits: { memory: 1Gi }
           securityContext:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
@@ -107,15 +108,15 @@ spec:
           # Whole folders: a subPath mount never sees a change.
           volumeMounts:
             - { name: config, mountPath: /etc/hookvet, readOnly: true }
-            - { name: billing, mountPath: /var/run/secrets/billing, readOnly: true }
-            - { name: builds, mountPath: /var/run/secrets/builds, readOnly: true }
+            - { name: postgres, mountPath: /var/run/secrets/postgres, readOnly: true }
+            - { name: store-key, mountPath: /var/run/secrets/store-key, readOnly: true }
       volumes:
         - name: config
           configMap: { name: hookvet }
-        - name: billing
-          secret: { secretName: hookvet-billing, defaultMode: 288 } # 0440
-        - name: builds
-          secret: { secretName: hookvet-builds, defaultMode: 288 }
+        - name: postgres
+          secret: { secretName: hookvet-postgres, defaultMode: 288 } # 0440
+        - name: store-key
+          secret: { secretName: hookvet-store-key, defaultMode: 288 }
 ---
 apiVersion: v1
 kind: Service
@@ -138,81 +139,3 @@ spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: hookvet
----
-# One Redis with no disk. While it restarts, guarded deliveries get 503, and it comes back empty.
-apiVersion: apps/v1
-kind: Deployment
-metadata:
-  name: hookvet-redis
-spec:
-  replicas: 1
-  # Two at once would each hold half of the records.
-  strategy:
-    type: Recreate
-  selector:
-    matchLabels:
-      app.kubernetes.io/name: hookvet-redis
-  template:
-    metadata:
-      labels:
-        app.kubernetes.io/name: hookvet-redis
-    spec:
-      automountServiceAccountToken: false
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 999
-        runAsGroup: 999
-        seccompProfile:
-          type: RuntimeDefault
-      containers:
-        - name: redis
-          image: redis:7.2-alpine
-          command: [redis-server]
-          # An evicted record would let a replay through, so a full Redis refuses instead.
-          args: [--requirepass, $(REDIS_PASSWORD), --save, "", --maxmemory, 128mb, --maxmemory-policy, noeviction]
-          env:
-            - name: REDIS_PASSWORD
-              valueFrom:
-                secretKeyRef: { name: hookvet-redis, key: password }
-          ports:
-            - name: redis
-              containerPort: 6379
-          readinessProbe:
-            tcpSocket: { port: 6379 }
-            periodSeconds: 2
-          resources:
-            requests: { cpu: 50m, memory: 64Mi }
-            limits: { memory: 256Mi }
-          securityContext:
-            readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
-            capabilities:
-              drop: [ALL]
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: hookvet-redis
-spec:
-  selector:
-    app.kubernetes.io/name: hookvet-redis
-  ports:
-    - name: redis
-      port: 6379
----
-apiVersion: networking.k8s.io/v1
-kind: NetworkPolicy
-metadata:
-  name: hookvet-redis
-spec:
-  podSelector:
-    matchLabels:
-      app.kubernetes.io/name: hookvet-redis
-  policyTypes: [Ingress]
-  ingress:
-    - from:
-        - podSelector:
-            matchLabels:
-              app.kubernetes.io/name: hookvet
-      ports:
-        - port: 6379

@@ -17,7 +17,10 @@ fn configure(site: &Site, key: &str, rest: &str) {
     } else {
         format!(", key = {key}")
     };
-    site.configure(&format!("^store = {{ {place}{key} }}\nhold_undelivered = '1h'\nhold_unverified = '1h'\nkeep = '1h'\n{rest}"));
+    site.configure(&format!(
+        "^store = {{ {place}{key} }}\nhold_undelivered = '1h'\nhold_unverified = '1h'\nkeep = \
+         '1h'\n{rest}"
+    ));
 }
 
 fn keys(names: &[&str]) -> String {
@@ -173,7 +176,8 @@ fn a_keyring_that_was_not_written_with_the_key_is_not_believed() {
         format!("CAST('{plain}' AS {bytes}), key_id = 0"),
     ]) {
         let sql = format!(
-            "UPDATE keyrings SET version = (SELECT max(version) + 1 FROM keyrings), contents = {forgery} WHERE name = 'r'"
+            "UPDATE keyrings SET version = (SELECT max(version) + 1 FROM keyrings), contents = \
+             {forgery} WHERE name = 'r'"
         );
         match &site.database {
             Some(database) => drop(database.sql(&sql)),

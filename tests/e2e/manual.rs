@@ -8,9 +8,18 @@ fn page(name: &str) -> String {
     std::fs::read_to_string(repository(name)).unwrap()
 }
 
-/// Makes the files and variables that a config names, and loads it.
+on_postgres_too!(
+    every_example_and_deployed_config_loads,
+    every_config_in_the_manual_loads
+);
+
+/// Makes the files and variables that a config names, and loads it. One that names PostgreSQL is
+/// left to the run that has a server, and the others to the one that has none.
 #[track_caller]
 fn assert_loads(config: &str) {
+    if config.contains("postgres = ") != ON_POSTGRES.get() {
+        return;
+    }
     // Absolute paths move into the scratch folder.
     let config = ["file", "dir", "keyring", "cert", "key"]
         .iter()
@@ -18,7 +27,13 @@ fn assert_loads(config: &str) {
             text.replace(&format!("{key} = \"/"), &format!("{key} = \""))
         });
     let (mut site, authority) = (Site::with_app(App::start()), Authority::create());
-    let identity = authority.issue(2100);
+    let (identity, url) = (
+        authority.issue(2100),
+        site.database
+            .as_ref()
+            .map(Database::url)
+            .unwrap_or_default(),
+    );
     let parts: Vec<_> = config.split('"').collect();
     for [before, value] in parts.as_chunks().0 {
         match before
@@ -27,6 +42,8 @@ fn assert_loads(config: &str) {
             .next()
             .unwrap()
         {
+            "env" if value.contains("POSTGRES") => site = site.env(value, &url),
+            "file" if value.contains("postgres") => _ = site.write(value, &url),
             "env" => {
                 site = site.env(
                     value,

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 /// Neither server runs as root.
 const NOBODY: u32 = 65_534;
-/// Runs a server until its input names a signal, or closes, so that none outlives the tests however those end.
+/// Runs a server until its input names a signal, or closes, so that none outlives the tests however
+/// those end.
 const WATCHED: &str =
     r#""$@" >>log 2>&1 & read -r how; kill "-${how:-$0}" $!; wait; [ -n "$how" ] || rm -r "$PWD""#;
 
@@ -176,8 +177,11 @@ impl Database {
     pub fn refuse_requests(&self, is_full: bool) {
         self.sql("DROP FUNCTION IF EXISTS refuse CASCADE");
         if is_full {
-            self.sql("CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
-                      CREATE TRIGGER refuse BEFORE INSERT ON requests EXECUTE FUNCTION refuse()");
+            self.sql(
+                "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE \
+                 disk_full; END';
+                      CREATE TRIGGER refuse BEFORE INSERT ON requests EXECUTE FUNCTION refuse()",
+            );
         }
     }
 
