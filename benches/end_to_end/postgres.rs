@@ -94,7 +94,8 @@ pub fn holding(sink: &Sink) {
                 )
             });
         println!(
-            "  {name:<26}{rate:>7.0} a second  ratio to the bare insert {to_bare:.2}, to SQLite {to_sqlite:.2}"
+            "  {name:<26}{rate:>7.0} a second  ratio to the bare insert {to_bare:.2}, to SQLite \
+             {to_sqlite:.2}"
         );
     }
     drain(sink, &url());
