@@ -38,6 +38,8 @@ impl Params {
         "before",
         "through",
         "confirm",
+        "search",
+        "page",
     ];
 
     pub fn read(body: &[u8]) -> Result<Self, Error> {

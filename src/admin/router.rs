@@ -184,7 +184,7 @@ impl Admin {
             (true, ["routes", name, rest @ ..]) => {
                 api::get(self, route_state(name)?, rest, query).await
             }
-            (false, []) => Ok(page().overview(&routes).await),
+            (false, []) => page().overview(&routes, &fields()?).await,
             (false, ["login" | "routes"]) => Ok(redirect("/", None)),
             (false, ["routes", name]) => page().route(route_state(name)?).await,
             (false, ["routes", name, "secrets", id, "retire"]) => {

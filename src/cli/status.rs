@@ -7,13 +7,27 @@ use super::replicas::Replicas;
 use super::source::Source;
 use crate::input::Span;
 use crate::input::text::{counted, percent};
-use crate::telemetry::{Advice, Fleet, RECENT_MINUTES, RouteReport, Urgency, disagreements};
+use crate::telemetry::{
+    Advice, Fleet, Listing, RECENT_MINUTES, RouteReport, Urgency, disagreements,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     replicas: Replicas,
-    /// Print JSON
+    /// Show only routes with this in their name, path or scheme
+    #[arg(
+        long,
+        value_name = "TEXT",
+        default_value = "",
+        hide_default_value = true,
+        conflicts_with = "json"
+    )]
+    search: String,
+    /// Which 50 routes to show; those that need attention come first
+    #[arg(long, default_value_t = 1, conflicts_with = "json")]
+    page: usize,
+    /// Print JSON, with every route
     #[arg(long)]
     json: bool,
 }
@@ -61,7 +75,26 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             Span::between(report.started_at, report.time)
         );
         print_advice("", &report.advice);
-        report.routes.iter().for_each(print_route);
+        let listing = Listing::new(
+            report.routes.iter().collect(),
+            |route| route,
+            &args.search,
+            args.page,
+        );
+        listing.routes.iter().copied().for_each(print_route);
+        if listing.found == 0 {
+            say!("\nNo route matches.");
+        } else if listing.pages > 1 {
+            let troubled = report
+                .routes
+                .iter()
+                .filter(|route| route.needs_attention())
+                .count();
+            say!(
+                "\n{listing}; {} attention. --page and --search show the others.",
+                counted(troubled, "needs", "need")
+            );
+        }
         say!();
     }
     print_advice("", &notes);

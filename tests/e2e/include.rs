@@ -137,3 +137,59 @@ fn a_placeholder_in_a_path_draws_a_warning() {
         site.run("check").exits(0).says(&["match only themselves"]);
     }
 }
+
+#[test]
+fn of_many_routes_the_troubled_come_first_and_the_rest_are_searched_and_paged() {
+    let site = site(&format!("{ADMIN}\n^include = 'many.toml'\n{NEW_AND_OLD}"));
+    let each = (1..120).map(|number| {
+        format!(
+            "[routes.n{number}]\npath = '/in/{number}'\nupstream = '<app>'\nsecrets.value = \
+             '<new>'\n"
+        )
+    });
+    let proxy = site
+        .write("many.toml", site.fill(&each.collect::<String>()))
+        .serve();
+    site.app.answer(500);
+    proxy.send(&signed("new").to("/in/119"));
+    let in_status = |flags: &str| {
+        let text = proxy.run(format!("status {flags}").trim()).exits(1).stdout;
+        text.lines()
+            .filter_map(|line| Some(line.split_once(" (/")?.0.to_owned()))
+            .collect::<Vec<_>>()
+    };
+    let on_page = |query: &str| {
+        let html = get(&proxy, &format!("/?{query}")).text();
+        html.split("<a href=\"/routes/")
+            .skip(1)
+            .map(|rest| rest.split('"').next().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
+    for (flags, query, start, count) in [
+        ("", "", ["n119", "r"], 50),
+        ("--page 3", "page=3", ["n99", "n100"], 20),
+        ("--page 99", "page=99", ["n99", "n100"], 20),
+        ("--search IN/11", "search=IN%2F11", ["n119", "n11"], 11),
+    ] {
+        let listed = in_status(flags);
+        assert_eq!(
+            (&listed[..2], listed.len()),
+            (&start.map(String::from)[..], count)
+        );
+        assert_eq!(on_page(query), listed);
+    }
+    proxy
+        .run("status")
+        .says(&["Page 1 of 3, of 120 routes; 1 needs attention"]);
+    assert_has(
+        &get(&proxy, "/?search=%22%3E%3Cb%3E").text(),
+        &["No route matches", "&quot;&gt;&lt;b&gt;"],
+    );
+    assert_eq!(
+        proxy.run("status --json").json()["replicas"][0]["report"]["routes"]
+            .as_array()
+            .unwrap()
+            .len(),
+        120
+    );
+}

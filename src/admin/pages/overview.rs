@@ -2,29 +2,39 @@
 
 use maud::{Markup, html};
 
-use super::parts::{Tone, callouts, health, number, prose, table, when};
+use super::parts::{Tone, callouts, empty, health, number, prose, table, when};
 use super::{Page, chart};
+use crate::admin::error::Error;
+use crate::admin::params::Params;
 use crate::admin::survey::Survey;
 use crate::admin::view::Traffic;
 use crate::delivery::{RouteState, Routes};
+use crate::input::Count;
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::net::Reply;
 use crate::telemetry::{Advice, Fleet, RECENT_MINUTES, RouteReport, Urgency};
+use crate::telemetry::{Listing, ROUTES_A_PAGE};
 
 impl Page<'_> {
-    pub async fn overview(&self, routes: &Routes) -> Reply {
+    pub async fn overview(&self, routes: &Routes, params: &Params) -> Result<Reply, Error> {
         let survey = self.admin.survey(None).await;
-        let mut routes: Vec<_> = routes
+        let routes: Vec<_> = routes
             .all
             .iter()
             .map(|route| (route, survey.report(route)))
             .collect();
-        routes.sort_by_key(|(_, report)| !report.needs_attention());
+
         let troubled = routes
             .iter()
             .filter(|(_, report)| report.needs_attention())
             .count();
+        let (search, page) = (
+            params.text("search").unwrap_or_default(),
+            params.get("page")?.map_or(1, |Count(page)| page),
+        );
+        let are_many = routes.len() > ROUTES_A_PAGE / 5 || !search.is_empty();
+        let listing = Listing::new(routes, |(_, report)| report, search, page);
         let (shared, gauges) = (survey.advice(), &survey.gauges);
         let content = html! {
             (chart::textures())
@@ -39,11 +49,23 @@ impl Page<'_> {
                     }
                 }
                 (callouts(&shared))
-                @for (route_state, report) in &routes { (card(route_state, report, &shared, &survey)) }
+            }
+            @if are_many {
+                form #find method="get" action="/" role="search" {
+                    input name="search" value=(search) placeholder="A route's name, path or \
+                        scheme" aria-label="Search the routes" autocomplete="off";
+                    button { "Search" }
+                }
+            }
+            div #routes data-live {
+                @for (route_state, report) in &listing.routes { (card(route_state, report, &shared, &survey)) }
+                @if listing.found == 0 { (empty("No route matches", "Search for a part of its \
+                    name, its path or its scheme.")) }
+                @if listing.pages > 1 { (pager(&listing, search)) }
                 @if let Some(Ok(fleet)) = &survey.fleet { (replicas(fleet)) }
             }
         };
-        self.render(&[], content)
+        Ok(self.render(&[], content))
     }
 }
 
@@ -86,12 +108,25 @@ fn card(
     }
 }
 
+fn pager<T>(listing: &Listing<T>, search: &str) -> Markup {
+    let search: String = form_urlencoded::byte_serialize(search.as_bytes()).collect();
+    let link = |page: usize, label: &str| html! { a.button href={ "/?search=" (search) "&page=" (page) } data-key=(label) { (label) } };
+    html! {
+        nav.actions aria-label="Pages" {
+            @if listing.page > 1 { (link(listing.page - 1, "Previous")) }
+            @if listing.page < listing.pages { (link(listing.page + 1, "Next")) }
+            span.muted { (listing) }
+        }
+    }
+}
+
 fn replicas(fleet: &Fleet) -> Markup {
     let rows = fleet.0.iter().map(|replica| {
         let badge = match &replica.report {
             _ if replica.is_replaced => Tone::Off.badge("Replaced"),
             Err(_why) => Tone::Bad.badge("Silent"),
             Ok(_) if replica.member.is_behind => Tone::Bad.badge("Behind"),
+            Ok(_) if replica.member.is_ahead => Tone::Bad.badge("Ahead"),
             Ok(report) if report.needs_attention() => Tone::Bad.badge("Needs attention"),
             Ok(_) => Tone::Good.badge("Healthy"),
         };
@@ -105,7 +140,7 @@ fn replicas(fleet: &Fleet) -> Markup {
             html! { (verified.map_or("–".into(), number)) },
         ]
     });
-    html! { section.card #replicas { h2 { "Replicas" } (table(&["Replica", "State", "Started", "Version", "Verified"], rows)) } }
+    html! { section.card #replicas { h2 { "Replicas" } (table(&["Replica", "State", "Started", "Version", "Verified there"], rows)) } }
 }
 
 pub fn figures(report: &RouteReport) -> Markup {
