@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::Subcommand;
+use jiff::Timestamp;
 use serde_json::json;
 use zeroize::Zeroizing;
 
@@ -13,8 +14,8 @@ use super::store::{locate, open, unusable};
 use crate::config::{Input, Overrides, Settings};
 use crate::input::text::counted;
 use crate::input::{Disk, Unread};
-use crate::secret::audit::{self, Event};
-use crate::secret::{Home, Supply, keyring};
+use crate::secret::audit::{self, Event, Trail};
+use crate::secret::{Home, State, Supply, keyring};
 use crate::store::Database;
 use crate::store::import::{Import, Progress};
 
@@ -32,6 +33,9 @@ enum Command {
         /// The config that names the SQLite store and the keyring files, or a sidecar's state
         /// folder
         old: PathBuf,
+        /// Copy only the keyrings, which can be done while the old proxy runs
+        #[arg(long)]
+        keyrings_only: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -48,7 +52,12 @@ struct Move<'a> {
 
 pub fn run(
     Args {
-        command: Command::Import { old, json },
+        command:
+            Command::Import {
+                old,
+                keyrings_only,
+                json,
+            },
     }: Args,
     source: &Source,
 ) -> Outcome {
@@ -77,13 +86,16 @@ pub fn run(
         .hold
         .as_ref()
         .zip(from.as_ref())
+        .filter(|_| !keyrings_only)
         .map(begin)
         .transpose()?;
 
     let ends = Move {
         old: &old,
         new: &new,
-        from: from.as_ref(),
+        from: from
+            .as_ref()
+            .filter(|from| from.is_up_to_date() == Ok(true)),
         to: &to,
     };
     // Secrets go first: running replicas send what is copied at once, and must know what is
@@ -113,25 +125,25 @@ pub fn run(
             "{error}. What has been copied stays; run this again to go on"
         ))
     })?;
-    warnings.extend(ends.left_behind(done)?);
+    if import.is_some() {
+        warnings.extend(ends.left_behind(done)?);
+    }
     warnings
         .iter()
         .for_each(|warning| remark!("warning: {warning}"));
     if json {
         output::json(&json!({ "deliveries": done, "warnings": warnings }))?;
-    } else {
+    } else if import.is_some() {
         say!(
             "Copied {} and {} in the journal; {} there already.",
             counted(done.held, "held delivery", "held deliveries"),
             done.kept,
             counted(done.skipped, "was", "were")
         );
-        if import.is_some() {
-            say!(
-                "The old store still has all of it. A proxy started there would send what it \
-                 holds once more."
-            );
-        }
+        say!(
+            "The old store still has all of it. A proxy started there would send what it holds \
+             once more."
+        );
     }
     Stop::unless(warnings.is_empty())
 }
@@ -178,7 +190,9 @@ impl Move<'_> {
             self.new.overlaps.first(),
         ) {
             // If the fleet has some of its own already, those are the later ones.
-            (Some(text), Some(Home::Store(name))) => drop(self.to.import_keyring(name, &text)?),
+            (Some(text), Some(Home::Store(name))) => {
+                drop(self.to.import_keyring(name, &text, |_| false)?)
+            }
             (Some(_), _) => warnings.push(
                 "the values that overlaps keep were not copied, since there is no `store.key`; \
                  add one and run this again"
@@ -193,27 +207,55 @@ impl Move<'_> {
         let Some(text) = self.text(old)? else {
             return Ok(None);
         };
-        if let Err(problems) = keyring::parse(&Home::Store(name.into()), &text, supply) {
-            return Err(Stop::usage(format!(
+        let parse = |text: &str| keyring::parse(&Home::Store(name.into()), text, supply);
+        let entries = parse(&text).map_err(|problems| {
+            Stop::usage(format!(
                 "{old} cannot go into the store as it is; mend it and run this again:\n{problems}"
-            )));
-        }
+            ))
+        })?;
         let events: Vec<_> = self.events(old)?.iter().map(Event::line).collect();
-        let known = self.to.events(name)?;
-        if !self.to.import_keyring(name, &text)? {
-            // With all of its history, the store's is this one, changed since.
-            let is_descended =
-                !events.is_empty() && events.iter().all(|event| known.contains(event));
-            return Ok((!is_descended).then(|| {
-                format!(
-                    "the store has another keyring for `{name}`, which stays as it is; compare it \
-                     with {old}, and use `hookvet secret` for what it lacks"
-                )
-            }));
+        // Each change in the store leaves an event, so with none of its own it is an earlier copy
+        // of this one.
+        let is_earlier_copy = |trail: &[String]| {
+            let changes: Vec<_> = Trail::of(trail)
+                .events
+                .into_iter()
+                .filter(Event::is_a_change)
+                .collect();
+            !changes.is_empty() && changes.iter().all(|event| events.contains(&event.line()))
+        };
+        let Some(other) = self.to.import_keyring(name, &text, is_earlier_copy)? else {
+            self.to.import_events(name, &events)?;
+            remark!("The keyring of `{name}` is in the store.");
+            return Ok(None);
+        };
+        let (known, stored, now) = (self.to.events(name)?, parse(&other)?, Timestamp::now());
+        let is_a_later_copy =
+            !events.is_empty() && events.iter().all(|event| known.contains(event));
+        let mut lacks = Vec::new();
+        for entry in &entries {
+            match (
+                entry.life.state(now),
+                stored.iter().find(|it| it.has_value_of(entry)),
+            ) {
+                (State::Revoked, Some(same)) if same.life.revoked_at.is_none() => {
+                    return Err(Stop::no(format!(
+                        "`{}` is revoked in {old}, but the store still accepts it; run `hookvet \
+                         secret revoke {name} {}`, and then this again",
+                        entry.id, same.id
+                    )));
+                }
+                (State::Retired | State::Revoked, _) | (_, Some(_)) => {}
+                (_, None) => lacks.push(format!("`{}`", entry.id)),
+            }
         }
-        self.to.import_events(name, &events)?;
-        remark!("The keyring of `{name}` is in the store.");
-        Ok(None)
+        let lacks = Some(lacks.join(", ")).filter(|ids| !ids.is_empty() && !is_a_later_copy);
+        Ok(lacks.map(|ids| {
+            format!(
+                "the store has another keyring for `{name}`, which stays as it is and lacks {ids} \
+                 of {old}; add what is still in use with `hookvet secret add`"
+            )
+        }))
     }
 
     fn left_behind(&self, done: Progress) -> Outcome<Vec<String>> {
@@ -271,7 +313,7 @@ impl Move<'_> {
     fn events(&self, home: &Home) -> Outcome<Vec<Event>> {
         let trail = match home {
             Home::Store(name) => {
-                audit::Trail::of(&self.from.map_or(Ok(Vec::new()), |from| from.events(name))?)
+                Trail::of(&self.from.map_or(Ok(Vec::new()), |from| from.events(name))?)
             }
             Home::File(_) => audit::read(home).map_err(|error| {
                 Stop::usage(format!("{} cannot be read: {error}", audit::name(home)))

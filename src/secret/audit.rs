@@ -51,6 +51,10 @@ pub struct Event {
 }
 
 impl Event {
+    pub fn is_a_change(&self) -> bool {
+        !matches!(self.action, Action::Reveal | Action::Resend)
+    }
+
     pub fn line(&self) -> String {
         serde_json::to_string(self).expect("an event has no map whose keys could fail")
     }

@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 
+use super::Home;
 use super::audit::{self, Action, Actor, Event};
 use super::keyring::time_value;
 use super::open_keyring::OpenKeyring;
@@ -24,9 +25,14 @@ impl Supply {
             ))
         })?;
         let unwritable = |error| {
-            let remedy = home
-                .file()
-                .map_or("", |_| "; run this as a user who may write there");
+            let remedy = match (home, change) {
+                (Home::File(_), _) => "; run this as a user who may write there",
+                (Home::Store(_), Change::Revoke(_) | Change::Bar(_)) => {
+                    ". Meanwhile, list the value in `secrets` with a `revoked_at`, in every \
+                     replica's config"
+                }
+                (Home::Store(_), _) => "",
+            };
             EditError::Unwritable(format!("{home} cannot be written: {error}{remedy}"))
         };
         // Commands and URLs are waited for outside the lock, and never to revoke what is known.

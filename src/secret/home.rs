@@ -28,6 +28,9 @@ pub(super) enum Checkout<'a> {
 }
 
 impl Home {
+    /// The name in the store of the values that overlaps keep. No route can have it.
+    pub const OVERLAPS: &str = "(overlaps)";
+
     pub fn file(&self) -> Option<&Path> {
         match self {
             Self::File(path) => Some(path),
@@ -84,6 +87,7 @@ impl fmt::Display for Home {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
+            Self::Store(name) if name == Self::OVERLAPS => f.write_str("the store"),
             Self::Store(name) => write!(f, "the store's keyring `{name}`"),
         }
     }

@@ -315,7 +315,12 @@ impl<'a> Resolver<'a> {
             .read(self.disk)
             .map(|text| keyring::parse(home, &text, supply))
         {
-            Ok(Ok(specs)) if !specs.is_empty() => Reading::Good(specs),
+            Ok(Ok(mut specs)) if !specs.is_empty() => {
+                if home.file().is_none() {
+                    self.uphold_revocations(supply, home, &mut specs);
+                }
+                Reading::Good(specs)
+            }
             Ok(Ok(_)) | Err(Unread::Missing | Unread::Empty) => Reading::Gone(Problems::default()),
             Ok(Err(problems)) => Reading::Broken(problems),
             Err(Unread::Broken(problem)) => Reading::Broken(problem.into()),
@@ -328,6 +333,29 @@ impl<'a> Resolver<'a> {
             reading,
         )
         .unwrap_or_default()
+    }
+
+    /// No command undoes a revocation, so one that has gone was lost in a restore or a failover.
+    fn uphold_revocations(&mut self, supply: &Supply, home: &Home, specs: &mut [SecretSpec]) {
+        let before = self.before.keyrings.get(&supply.slot(home));
+        let before = before.into_iter().flat_map(|it| it.good.iter().flatten());
+        for revoked in before.filter(|spec| spec.life.revoked_at.is_some()) {
+            if specs
+                .iter()
+                .any(|spec| spec.has_value_of(revoked) && spec.life.revoked_at.is_some())
+            {
+                continue;
+            }
+            for spec in specs.iter_mut().filter(|spec| spec.has_value_of(revoked)) {
+                spec.life.revoked_at = revoked.life.revoked_at;
+                let message = format!(
+                    "the database has lost the revocation of `{}`. This replica upholds it, but \
+                     one that starts would not; revoke it again",
+                    spec.id
+                );
+                self.alarms.add(&home.place(), message);
+            }
+        }
     }
 
     /// Decides what a source counts as, from what it reads as now and what it held before.

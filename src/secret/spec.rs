@@ -78,6 +78,11 @@ impl SecretSpec {
         }
     }
 
+    /// Whether both are written out, and equal.
+    pub fn has_value_of(&self, other: &Self) -> bool {
+        matches!((&self.source, &other.source), (Source::Value(a), Source::Value(b)) if a == b)
+    }
+
     /// Relative paths start at `folder`.
     pub fn list(raw: &[RawSecret], folder: &Path, problems: &mut Problems) -> Vec<Self> {
         let specs = raw

@@ -19,7 +19,7 @@ pub trait Vault: Feed {
     fn refresh(&self) -> io::Result<()>;
     /// It knows of every change up to this one.
     fn version(&self) -> i64;
-    /// Writes the text together with its event, unless it is no longer at `version`. Says whether
+    /// Writes the text together with its event, unless it has changed since `version`. Says whether
     /// it has.
     fn replace(
         &self,

@@ -33,6 +33,8 @@ pub struct Member {
     pub silent_for: Option<Span>,
     /// It does not serve a change to a keyring that it should have by now.
     pub is_behind: bool,
+    /// It serves a change that the database no longer has.
+    pub is_ahead: bool,
     /// Its `/status`, unless it did not give one in time.
     pub report: Option<Vec<u8>>,
 }
@@ -137,7 +139,8 @@ impl Database {
         }
         let sql = "SELECT id, name, clock() - seen_at, iif(reported_at >= ?, report, NULL),
                      EXISTS (SELECT 1 FROM keyrings WHERE version > keyring_version AND version < \
-                     clock() - ?)
+                     clock() - ?),
+                     coalesce(keyring_version, 0) > (SELECT coalesce(max(version), 0) FROM keyrings)
                    FROM replicas WHERE name != '' ORDER BY name, seen_at";
         self.rows(sql, params![since, GRACE], |row| {
             let silence: i64 = row.get(2)?;
@@ -146,6 +149,7 @@ impl Database {
                 name: crate::input::text::printable(row.bytes(1)?, 200),
                 silent_for: (silence >= SILENCE).then(|| Span::seconds(silence as u64 / 1000)),
                 is_behind: row.get(4)?,
+                is_ahead: row.get(5)?,
                 report: row.get(3)?,
             })
         })

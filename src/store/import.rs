@@ -1,6 +1,9 @@
 //! Copies a SQLite store into PostgreSQL. Each step is whole or not at all, and none is done twice.
 
+use std::collections::{BTreeSet, HashSet};
+
 use jiff::Timestamp;
+use zeroize::Zeroizing;
 
 use super::error::{Result, StoreError};
 use super::ledger::Imported;
@@ -104,9 +107,12 @@ impl<'a> Import<'a> {
     /// In the order of their arrival, so that released ones keep theirs.
     pub fn copy_deliveries(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
         // First, so that nothing that a leaked key signed can be resent in between.
-        for (key, noted_at) in self.from.revoked_keys()? {
-            self.to
-                .transaction(Purpose::Upkeep, |to| to.note_revocation(key, noted_at))?;
+        // The old proxy may have gone on accepting a key that the fleet has revoked.
+        let revoked: Vec<_> = [self.from.revoked_keys()?, self.to.revoked_keys()?].concat();
+        for (key, _) in &revoked {
+            self.to.transaction(Purpose::Upkeep, |to| {
+                to.note_revocation(*key, Timestamp::now())
+            })?;
         }
         let total = self.from.value("SELECT count(*) FROM deliveries")?;
         let (mut progress, mut after) = (
@@ -127,6 +133,19 @@ impl<'a> Import<'a> {
                 steps
                     .iter()
                     .try_for_each(|step| self.copy(step, &mut progress))?;
+                let routes: BTreeSet<_> = steps
+                    .iter()
+                    .filter(|it| !it.is_parcel)
+                    .map(|it| &it.route)
+                    .collect();
+                for (route, (key, _)) in routes
+                    .into_iter()
+                    .flat_map(|route| revoked.iter().map(move |key| (route, key)))
+                {
+                    while self.to.has_signed(route, *key)? {
+                        self.to.revoke(route, *key)?;
+                    }
+                }
                 Ok(progress)
             })?;
             report(progress);
@@ -305,7 +324,7 @@ impl<'a> Import<'a> {
 
 impl Database {
     /// The text of a keyring that lives in this store.
-    pub fn keyring_text(&self, name: &str) -> Result<Option<zeroize::Zeroizing<String>>> {
+    pub fn keyring_text(&self, name: &str) -> Result<Option<Zeroizing<String>>> {
         self.keyrings_after(0)?
             .into_iter()
             .find(|it| it.name == name)
@@ -313,18 +332,33 @@ impl Database {
             .transpose()
     }
 
-    /// Says false if there is another of that name, which stays as it is.
-    pub fn import_keyring(&self, name: &str, text: &str) -> Result<bool> {
+    /// If there is one of that name, `may_replace` is asked, with its audit trail. Returns its text
+    /// if it stays, and is another.
+    pub fn import_keyring(
+        &self,
+        name: &str,
+        text: &str,
+        may_replace: impl Fn(&[String]) -> bool,
+    ) -> Result<Option<Zeroizing<String>>> {
         self.transaction(Purpose::Upkeep, |it| {
-            Ok(it.replace_keyring(name, 0, text)?
-                || it.keyring_text(name)?.is_some_and(|own| *own == text))
+            let own = it.keyrings_after(0)?.into_iter().find(|it| it.name == name);
+            let version = match own
+                .map(|own| own.text.map(|text| (own.version, text)))
+                .transpose()?
+            {
+                None => 0,
+                Some((_, own)) if *own == text => return Ok(None),
+                Some((version, _)) if may_replace(&it.events(name)?) => version,
+                Some((_, own)) => return Ok(Some(own)),
+            };
+            it.replace_keyring(name, version, text).map(|_| None)
         })
     }
 
     /// Returns how many were new.
     pub fn import_events(&self, name: &str, events: &[String]) -> Result<usize> {
         self.transaction(Purpose::Upkeep, |it| {
-            let known: std::collections::HashSet<_> = it.events(name)?.into_iter().collect();
+            let known: HashSet<_> = it.events(name)?.into_iter().collect();
             let new: Vec<_> = events
                 .iter()
                 .filter(|event| !known.contains(*event))

@@ -31,10 +31,11 @@ impl Database {
         })
     }
 
-    /// Says false if it is not at `version`, which is zero for one that does not exist.
+    /// Says false if it has changed since `version`, which is zero for one that does not exist. An
+    /// earlier one is from a restored backup, and is replaced.
     pub(super) fn replace_keyring(&self, name: &str, version: i64, text: &str) -> Result<bool> {
         let sql = "SELECT coalesce((SELECT version FROM keyrings WHERE name = ?), 0)";
-        if self.one::<i64>(sql, params![name])? != version {
+        if self.one::<i64>(sql, params![name])? > version {
             return Ok(false);
         }
         let sealed = self.cipher.seal(&purpose(name), text.as_bytes())?;
@@ -45,7 +46,9 @@ impl Database {
         }
         // By the clock too, so that versions do not repeat after a backup has been restored.
         let latest: i64 = self.value("SELECT coalesce(max(version), 0) FROM keyrings")?;
-        let next = Timestamp::now().as_millisecond().max(latest + 1);
+        let next = Timestamp::now()
+            .as_millisecond()
+            .max(latest.max(version) + 1);
         let sql = "INSERT INTO keyrings VALUES (?1, ?2, ?3, ?4) ON CONFLICT (name) DO UPDATE SET \
                    version = ?2, key_id = ?3, contents = ?4";
         self.execute(sql, params![name, next, sealed.key_id, &*sealed.bytes])

@@ -71,7 +71,8 @@ macro_rules! borrowed_param {
 }
 
 small_param!(bool => |flag| Value::Flag(flag));
-small_param!(i64, u32, u16 => |number| Value::Integer(i64::from(number)));
+small_param!(i64 => |number| Value::Integer(number));
+small_param!(u32, u16 => |number| Value::Integer(i64::from(number)));
 small_param!(usize => |number| Value::Integer(i64::try_from(number).unwrap_or(i64::MAX)));
 small_param!(Timestamp => |time| Value::Integer(time.as_millisecond()));
 borrowed_param!(str, String => Text);

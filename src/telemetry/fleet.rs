@@ -65,6 +65,11 @@ impl Fleet {
             match report {
                 Err(why) if *is_replaced => all.push(Urgency::Info.say(why)),
                 Err(why) => all.push(Urgency::Attention.say(why)),
+                Ok(_) if member.is_ahead => all.push(Urgency::Attention.say(format!(
+                    "the database has lost a change to a keyring that replica {} still serves, by \
+                     a restore or a failover; make that change again before any replica restarts",
+                    member.name
+                ))),
                 Ok(_) if member.is_behind => all.push(Urgency::Attention.say(format!(
                     "replica {} is behind: it lacks the latest change to a keyring; see its log, \
                      and that it has every `store.key`",

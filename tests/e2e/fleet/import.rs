@@ -134,3 +134,34 @@ fn a_keyring_in_the_store_is_never_replaced_and_a_sidecars_folder_can_be_importe
     site.app.wait_for(1);
     assert_eq!(replica.status(&signed("old")), 200);
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_revocation_on_either_side_during_a_move_stands() {
+    let site = fleet(&format!("{HOLDING}\n{STORED}"));
+    let proxy = with_old_config(&site, "path = 'old.db'")
+        .add("first")
+        .add("second")
+        .add("third")
+        .serve();
+    let import_keyrings = || site.run("store import old.toml --keyrings-only");
+    import_keyrings().exits(0);
+    proxy.run("secret revoke r first").exits(0);
+    import_keyrings().exits(0);
+    site.run("secret list r").says(&["revoked"]);
+
+    for command in ["revoke", "remove"] {
+        site.run(&format!("secret {command} r second")).exits(0);
+    }
+    site.app.set_up(false);
+    assert_eq!(proxy.status(&signed("second")), 202);
+    proxy.run("secret revoke r third").exits(0);
+    proxy.stop();
+    site.run("store import old.toml")
+        .exits(1)
+        .says(&["run `hookvet secret revoke r third`"]);
+    site.run("secret revoke r third").exits(0);
+    site.run("store import old.toml")
+        .says(&["Copied 1 held delivery"]);
+    site.run("held list").says(&["dead", "revoked"]);
+}

@@ -173,3 +173,30 @@ fn the_dashboard_of_any_replica_has_the_figures_and_the_troubles_of_all() {
     site.run("status").exits(1).says(&["no replica is running"]);
     assert_eq!(get(&site.serve(), "/api/v1/routes/r").json()["verified"], 4);
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_revocation_that_the_database_loses_stands_and_is_named_until_it_is_written_again() {
+    let database = Postgres::shared().database();
+    let site = fleet_at(&database.url(), &format!("{ADMIN}\n{STORED}"));
+    let replica = site.add("leaked").add("new").serve();
+    database.sql("CREATE TABLE backup AS SELECT * FROM keyrings");
+    site.run("secret revoke r leaked").exits(0);
+    database.sql("DELETE FROM keyrings; INSERT INTO keyrings SELECT * FROM backup");
+    site.run("status")
+        .exits(1)
+        .says(&["has lost a change to a keyring"]);
+    assert_eq!(replica.status(&signed("leaked")), 401);
+    site.add("unrelated");
+    replica.settles("unrelated", 200);
+    site.run("status")
+        .exits(1)
+        .says(&["has lost the revocation of `leaked`"]);
+    assert_eq!(replica.status(&signed("leaked")), 401);
+    assert_eq!(
+        post(&replica, "secrets/leaked/revoke", &json!({})).status(),
+        200
+    );
+    assert_lacks(&site.run("status").all, &["has lost"]);
+    assert_eq!(site.serve().status(&signed("leaked")), 401);
+}
