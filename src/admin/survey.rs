@@ -76,6 +76,12 @@ impl Survey {
 
     pub fn report(&self, route: &RouteState) -> RouteReport {
         let mut report = RouteReport::new(&route.telemetry, &self.gauges);
+        // A trouble's count is one replica's, beside figures that are the fleet's.
+        if self.others().next().is_some() {
+            for advice in report.advice.iter_mut().filter(|it| it.reason.is_some()) {
+                advice.text.insert_str(0, "at this replica: ");
+            }
+        }
         for telemetry in self.telemetry(route).iter().skip(1) {
             report.add_figures_of(RouteReport::new(telemetry, &self.gauges));
         }

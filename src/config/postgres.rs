@@ -55,7 +55,9 @@ impl PostgresUrl {
         let mut config: Config = Zeroizing::new(format!("{address}?{}", others.join("&")))
             .parse()
             .or(Err(FORM))?;
-        if config.get_hosts().is_empty() {
+        // A user's name with a colon has the password in it, and the server would repeat that.
+        if config.get_hosts().is_empty() || config.get_user().is_some_and(|user| user.contains(':'))
+        {
             return Err(FORM);
         }
         let is_local = config.get_hosts().iter().all(is_local) && config.get_hostaddrs().is_empty();
@@ -137,6 +139,7 @@ mod tests {
             "postgres:///d",
             "postgres://u:p@ss@db/d",
             "postgres://u:p?ss@db/d",
+            "postgres://u%3Apass@db/d",
             "postgres://db/d?sslmode=off",
             "postgres://db/d?sslcert=a",
         ] {

@@ -15,8 +15,6 @@ const BURST_SECONDS: f64 = 16.0;
 
 pub(super) const NO_KEY: &str =
     "there is no key here, so nothing could be encrypted; make one with `hookvet secret generate`";
-/// The name in the store of the values that overlaps keep. No route can have it.
-const OVERLAPS: &str = "(overlaps)";
 
 /// The store, and each route's limits in it.
 #[derive(Clone)]
@@ -150,7 +148,9 @@ impl RawConfig {
         let own = self.store.get().and_then(|store| store.path.get());
         let path = own.or_else(|| self.hold.get()?.path.get());
         let file = path.map(|path| Home::File(folder.join(path).with_added_extension("overlap")));
-        let stored = self.has_store_key().then(|| Home::Store(OVERLAPS.into()));
+        let stored = self
+            .has_store_key()
+            .then(|| Home::Store(Home::OVERLAPS.into()));
         stored.into_iter().chain(file).collect()
     }
 }

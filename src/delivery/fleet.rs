@@ -14,6 +14,7 @@ const TIDY_EVERY: u64 = 100;
 
 /// The store reports its failures, and the next beat tries again.
 pub(super) async fn keep_beating(proxy: Arc<Proxy>, store: Arc<Store>, id: i64, name: String) {
+    let mut live = Vec::new();
     for turn in 0u64.. {
         tokio::time::sleep(if turn == 0 { HEARTBEAT / 4 } else { HEARTBEAT }).await;
         let keyring_version = proxy.routes.load().snapshot.keyring_version;
@@ -31,6 +32,13 @@ pub(super) async fn keep_beating(proxy: Arc<Proxy>, store: Arc<Store>, id: i64, 
         let Ok(pulse) = store.apart(beat).await else {
             continue;
         };
+        if pulse.silent.iter().any(|id| live.contains(id)) {
+            tracing::warn!(
+                "another replica has gone silent, and its work is taken up; `hookvet status` \
+                 names it"
+            );
+        }
+        live = pulse.live;
         proxy.ledger.void_claims_of(pulse.silent);
         if pulse.is_asked {
             proxy.report_is_due.notify_one();

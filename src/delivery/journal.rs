@@ -66,7 +66,7 @@ impl RouteState {
 
     pub(super) fn report_missed(&self, missed: Missed) {
         self.telemetry.stats.not_recorded.add();
-        if missed.is_verified {
+        if missed.has_gone_on {
             let occurrence = Occurrence::new(Trouble::JournalBehind, missed.why);
             self.telemetry.met(&Occurrence {
                 delivery_id: missed.delivery_id,

@@ -74,8 +74,15 @@ pub async fn tend_journal(proxy: Arc<Proxy>, store: Arc<Store>) {
 
 /// Brings every record under the current `store.key`. The store reports its failures.
 pub async fn tend_keys(store: Arc<Store>) {
+    let mut was_due = false;
     loop {
-        let has_more = store.tend_keys().await == Ok(true);
+        let tended = store.tend_keys().await;
+        let has_more = tended == Ok(true);
+        match tended.map(|is_due| (std::mem::replace(&mut was_due, is_due), is_due)) {
+            Ok((false, true)) => tracing::info!("encrypting the store with its present key"),
+            Ok((true, false)) => tracing::info!("all of the store has its present key"),
+            _ => {}
+        }
         // Deliveries get the store between two batches.
         tokio::time::sleep(if has_more { LINGER } else { UPKEEP }).await;
     }

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{Mutex, oneshot};
 use tokio::time::timeout;
 
 use super::error::{Result, StoreError};
@@ -23,8 +22,10 @@ pub struct Store {
     pub location: Arc<Location>,
     /// This run's name in a fleet. `None` for a store that no other proxy shares.
     pub replica: Option<i64>,
-    /// Apart, so that a request never waits behind a long read.
+    /// Apart, so that neither a request nor a lease waits behind a long read. Waiting for one takes
+    /// no thread.
     for_requests: Arc<Mutex<Database>>,
+    for_leases: Arc<Mutex<Database>>,
     for_background: Arc<Mutex<Database>>,
     writer: Writer,
     health: Arc<Health>,
@@ -66,6 +67,7 @@ impl Store {
                 .is_none()
                 .then(|| i64::from_ne_bytes(random_bytes()) & i64::MAX | 1),
             for_requests: connect()?,
+            for_leases: connect()?,
             for_background: connect()?,
             writer: Writer::start(database, lock, health.clone())?,
             health,
@@ -116,7 +118,12 @@ impl Store {
 
     /// Blocks, and so is for start-up only.
     pub fn read_now<T>(&self, query: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        query(&self.for_background.lock())
+        query(
+            &*self
+                .for_background
+                .try_lock()
+                .or(Err(StoreError::Stalled))?,
+        )
     }
 
     async fn read_on<T: Send + 'static>(
@@ -124,14 +131,16 @@ impl Store {
         connection: Arc<Mutex<Database>>,
         query: impl FnOnce(&Database) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.in_time(move || {
-            query(
-                &*connection
-                    .try_lock_for(DEADLINE)
-                    .ok_or(StoreError::Stalled)?,
-            )
-        })
-        .await
+        self.in_time(connection.lock_owned(), move |database| query(&database))
+            .await
+    }
+
+    /// For taking or ending a lease, which any number of routes may want at once.
+    pub async fn lease<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.read_on(self.for_leases.clone(), work).await
     }
 
     /// In PostgreSQL, on a connection of its own, so that it waits behind nothing.
@@ -141,14 +150,20 @@ impl Store {
     ) -> Result<T> {
         let database = self.location.connect()?;
         database.session()?.patience.set(SHORT_PATIENCE);
-        self.in_time(move || work(&database)).await
+        self.in_time(async { database }, move |database| work(&database))
+            .await
     }
 
-    async fn in_time<T: Send + 'static>(
+    async fn in_time<C: Send + 'static, T: Send + 'static>(
         &self,
-        work: impl FnOnce() -> Result<T> + Send + 'static,
+        connection: impl Future<Output = C>,
+        work: impl FnOnce(C) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let ended = match timeout(DEADLINE, tokio::task::spawn_blocking(work)).await {
+        let working = async {
+            let connection = connection.await;
+            tokio::task::spawn_blocking(move || work(connection)).await
+        };
+        let ended = match timeout(DEADLINE, working).await {
             Ok(joined) => joined.unwrap_or_else(|panic| Err(StoreError::Io(panic.to_string()))),
             Err(_elapsed) => Err(StoreError::Stalled),
         };

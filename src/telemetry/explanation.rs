@@ -123,9 +123,10 @@ impl Occurrence {
                      sender, or the path in {upstream}"
                 ),
                 Some(404 | 405) => format!("{detail}; put the app's path in {upstream}"),
-                Some(400 | 401 | 403) if route.resign.is_some() => format!(
+                Some(400 | 401 | 403) if let Some(resign) = &route.resign => format!(
                     "{detail}; {read_why}, and check the path in {upstream} and that `resign` has \
-                     the app's own secret"
+                     the app's own secret and that the app checks `{}`, or set `resign.scheme`",
+                    resign.secrets.scheme.name
                 ),
                 _ => format!("{detail}; {read_why}, and check the path in {upstream}"),
             },

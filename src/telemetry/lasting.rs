@@ -92,6 +92,7 @@ impl RouteTelemetry {
     pub fn absorb(&self, past: &Past) {
         let Some(saved) = self.read(past) else { return };
         self.stats.history.heard_at.absorb(&saved.history.heard_at);
+        self.stats.history.untaken.absorb(&saved.history.untaken);
         for (secret, own) in self.route.verifier.secrets.iter().zip(&self.usage) {
             let theirs = saved
                 .usage

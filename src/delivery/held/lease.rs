@@ -41,7 +41,7 @@ impl RouteLease {
         let (route, asked_at) = (self.route.clone(), Instant::now());
         let taken = self
             .store
-            .apart(move |database| database.take_lease(&route, replica))
+            .lease(move |database| database.take_lease(&route, replica))
             .await;
         self.renewed_at = (taken == Ok(true)).then_some(asked_at);
         self.renewed_at.is_some()
@@ -56,7 +56,7 @@ impl RouteLease {
             )]
             let _ = self
                 .store
-                .apart(move |database| database.end_lease(&route, replica))
+                .lease(move |database| database.end_lease(&route, replica))
                 .await;
         }
     }

@@ -9,11 +9,11 @@ use crate::config::OnError;
 use crate::delivery::RouteState;
 use crate::delivery::attempt::{Attempt, NotSent};
 use crate::delivery::forward::{Forwarded, Outbound, Timing};
-use crate::delivery::retry::timeout_after;
+use crate::delivery::retry::{MAX_PAUSE, timeout_after};
 use crate::input::Span;
 use crate::store::deliveries::{Ending, Held, REVOKED, Waiting};
 use crate::store::ledger::{Lease, Settlement, Source};
-use crate::store::{Purpose, journal};
+use crate::store::{Purpose, StoreError, journal};
 use crate::verify::{Label, Receipt};
 
 /// What one attempt says about the app.
@@ -42,7 +42,7 @@ impl Dispatcher {
         let mut waiting = match self.store.read(move |database| database.waiting(id)).await {
             Ok(Some(waiting)) => waiting,
             Ok(None) => return AppHealth::Well,
-            Err(_reported) => return AppHealth::Struggling(Duration::ZERO),
+            Err(error) => return self.pass_over(id, &error).await,
         };
         let Some(route) = self.route(&waiting.held.route) else {
             return AppHealth::Well;
@@ -138,6 +138,24 @@ impl Dispatcher {
         lease.settle(settlement, Timestamp::now()).await;
         self.record(held, outcome).await;
         AppHealth::Well
+    }
+
+    /// One that this replica cannot read, for its size or its key, must not hold up the others.
+    async fn pass_over(&self, id: i64, error: &StoreError) -> AppHealth {
+        if let Ok(Some(held)) = self.store.read(move |database| database.held(id)).await {
+            let (until, note) = (
+                Span(MAX_PAUSE).after(Timestamp::now()),
+                format!("its request could not be read: {error}"),
+            );
+            tracing::warn!(
+                route = held.route,
+                held_id = id,
+                delivery_id = held.delivery_id,
+                "a held delivery is put off, since {note}"
+            );
+            self.record(&held, Ending::Postponed { until, note }).await;
+        }
+        AppHealth::Struggling(Duration::ZERO)
     }
 
     async fn stand_back(&self, held: &Held, why: NotSent) -> AppHealth {

@@ -78,6 +78,10 @@ impl Fate {
         }
     }
 
+    pub(super) fn has_gone_on(&self) -> bool {
+        self.is_verified() && self.outcome != Outcome::Unavailable
+    }
+
     /// Which quota it falls under. Anyone who has seen a delivery can send it again when it is
     /// stale, so that does not count.
     pub(super) fn is_verified(&self) -> bool {

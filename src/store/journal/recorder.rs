@@ -50,7 +50,8 @@ struct Waiting {
 pub struct Missed {
     pub route: Arc<str>,
     pub delivery_id: Option<String>,
-    pub is_verified: bool,
+    /// It verified, and was not turned away.
+    pub has_gone_on: bool,
     pub why: String,
 }
 
@@ -81,9 +82,9 @@ impl Recorder {
         };
         if let Some(why) = refusal {
             return Err(Missed {
+                has_gone_on: entry.fate.has_gone_on(),
                 route: entry.route,
                 delivery_id: entry.delivery_id,
-                is_verified,
                 why: why.into(),
             });
         }
@@ -141,13 +142,21 @@ impl Recorder {
             Err(StoreError::Full) => "the disk is full".into(),
             Err(error) => format!("writing failed ({error})"),
         };
-        let rows = parcels
-            .iter()
-            .flat_map(|parcel| parcel.rows.iter().map(move |row| (parcel, row)));
-        rows.map(|(parcel, row)| Missed {
+        let rows = parcels.iter().flat_map(|parcel| {
+            let fates = parcel
+                .fates
+                .iter()
+                .flat_map(|(fate, count)| std::iter::repeat_n(fate, *count));
+            parcel
+                .rows
+                .iter()
+                .zip(fates)
+                .map(move |(row, fate)| (parcel, row, fate))
+        });
+        rows.map(|(parcel, row, fate)| Missed {
             route: parcel.route.clone(),
             delivery_id: parcel.delivery_id(row).map(str::to_owned),
-            is_verified: parcel.is_verified,
+            has_gone_on: fate.has_gone_on(),
             why: why.clone(),
         })
         .collect()

@@ -30,6 +30,8 @@ fn while_the_database_is_away_what_needs_it_gets_503_and_the_rest_goes_on() {
     );
     proxy.wait_for_metric("trouble route=r reason=hold_store", 1);
     assert_eq!(proxy.get("/readyz").status(), 200);
+    proxy.wait_for_metric("journal_skipped_total route=r", 1);
+    assert_eq!(proxy.metric("trouble reason=journal_behind"), 0);
     site.run("status")
         .exits(1)
         .says(&["PostgreSQL cannot be used", "--from"]);

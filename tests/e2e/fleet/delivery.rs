@@ -149,3 +149,59 @@ fn the_journal_and_a_resend_are_the_whole_fleets() {
     site.run("secret log r").says(&["resend", "drill"]);
     assert_eq!(crate::journal::list(&site, "--delivery-id a'%00").len(), 0);
 }
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_request_that_cannot_be_read_is_named_and_does_not_hold_up_the_others() {
+    let database = Postgres::shared().database();
+    let site = fleet_at(&database.url(), &format!("{HOLDING}\n{NEW_AND_OLD}"));
+    let proxy = site.serve();
+    site.app.set_up(false);
+    (0..4).for_each(|_| assert_eq!(proxy.status(&signed("new")), 202));
+    database.sql(
+        "UPDATE requests SET key_id = key_id + 2 WHERE id = 1; UPDATE deliveries SET \
+         next_attempt_at = id",
+    );
+    site.app.set_up(true);
+    proxy.wait_for_metric("held_released_total", 3);
+    site.run("held list")
+        .says(&["its request could not be read"]);
+    database.sql("UPDATE requests SET key_id = key_id - 2");
+    site.run("held release 1").exits(0);
+    proxy.wait_for_metric("held_released_total", 4);
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn every_replica_reminds_of_all_that_the_app_turned_down_until_any_has_brought_it() {
+    let site = fleet(&format!("{HOLDING}\n{NEW_AND_OLD}"));
+    let all = replicas::<3>(&site);
+    let events = [(); 6].map(|()| event());
+    site.app.answer(400);
+    events
+        .iter()
+        .zip(all.iter().cycle())
+        .for_each(|(event, replica)| _ = replica.send(&event.signed(&["new"])));
+    site.app.answer(200);
+    all.iter()
+        .for_each(|replica| _ = replica.send(&signed("new")));
+    let all_say = |words: &str| {
+        wait_for(words, || {
+            Some(site.run("status").all).filter(|it| it.matches(words).count() == 3)
+        })
+    };
+    all_say("did not take 6 deliveries");
+    assert_eq!(all[1].status(&events[0].aged(-1).signed(&["new"])), 200);
+    let advice = all_say("did not take 5 deliveries");
+    let command = advice
+        .split("`hookvet ")
+        .nth(1)
+        .unwrap()
+        .split('`')
+        .next()
+        .unwrap();
+    site.run(&format!("{command} --yes")).exits(0);
+    wait_until("the reminder to go", || {
+        !site.run("status").all.contains("did not take")
+    });
+}
