@@ -184,7 +184,7 @@ fn show(store: &Database, id: i64, settings: &Settings, json: bool) -> Outcome {
         .held(id)?
         .zip(store.delivery(id)?)
         .ok_or_else(|| Database::not_held(id))?;
-    let scheme = settings.route(&held.route).ok().map(|route| route.scheme());
+    let scheme = settings.declared(&held.route).map(|route| route.scheme());
     let view = HeldView {
         held,
         request: RequestView::new(&delivery, scheme),

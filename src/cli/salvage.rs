@@ -40,12 +40,9 @@ pub fn run(file: &Path, store: &Database, source: &Source, json: bool) -> Outcom
     store.bring_up_to_date()?;
     let (mut count, mut suspect) = (0, 0);
     let lost = damaged.salvage(&snapshot, |salvaged| {
-        let route = snapshot
-            .routes
-            .iter()
-            .find(|route| route.settings.name == salvaged.held.route);
+        let route = snapshot.route(&salvaged.held.route);
         let state = store.transaction(Purpose::Intake, |it| {
-            it.take_salvaged(&salvaged, route.map(|it| &**it))
+            it.take_salvaged(&salvaged, route.as_deref())
         })?;
         count += 1;
         suspect += usize::from(state != salvaged.held.state);

@@ -124,9 +124,8 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
 
 fn target_on(route: &RouteSettings, settings: &Settings, path: &str) -> Outcome<PathAndQuery> {
     let is_taken = |target: &PathAndQuery| {
-        let host = || route.host.as_ref().map_or("", |host| host.0.as_str());
-        (settings.table.find(host, target.path()))
-            .is_ok_and(|index| settings.routes[index].name == route.name)
+        let host = route.host.as_ref().map_or("", |host| host.0.as_str());
+        settings.taker_of(host, target.path()).as_ref() == Some(&route.name)
     };
     let target = path
         .parse()

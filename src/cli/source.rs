@@ -195,7 +195,7 @@ impl Source {
 
     pub fn route(&self, name: &str) -> Outcome<(Settings, Arc<RouteSettings>)> {
         let (settings, problems) = self.settings()?;
-        match settings.route(name).cloned() {
+        match settings.route(name) {
             Ok(route) => {
                 warn(&problems);
                 Ok((settings, route))

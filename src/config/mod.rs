@@ -16,6 +16,7 @@ mod settings;
 mod sidecar;
 mod snapshot;
 mod store;
+mod tenants;
 pub mod tls;
 mod urls;
 mod warnings;

@@ -199,7 +199,8 @@ section! {
 
 section! {
     RawRoute {
-        /// The exact path. Ending it in /* takes everything below it too.
+        /// The exact path. Ending it in /* takes everything below it too. {tenant} stands for a
+/// customer, here and in the secrets.
         path: RoutePath,
         /// Match only requests for this host. Default: any.
         host: HostName,

@@ -9,6 +9,7 @@ use crate::scheme::Scheme;
 use crate::secret::{Secret, SecretSpec, Supply};
 
 /// How what is forwarded is signed for the app.
+#[derive(Clone)]
 pub struct ResignSettings {
     /// With the scheme that the app checks.
     pub secrets: Supply,

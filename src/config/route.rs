@@ -18,10 +18,14 @@ use crate::scheme::{Handshake, Scheme};
 use crate::secret::{SecretSet, SecretSpec, Supply};
 use crate::verify::{Site, Verifier, Via};
 
-/// One `[routes.NAME]` section, with its defaults filled in.
+/// One `[routes.NAME]` section, with its defaults filled in, or one tenant's share of it.
+#[derive(Clone)]
 pub struct RouteSettings {
+    /// A tenant's is `ROUTE/TENANT`.
     pub name: String,
+    /// Of the route alone.
     pub name_header: HeaderValue,
+    pub tenant_header: Option<HeaderValue>,
     /// For the journal, which needs it with every delivery.
     pub shared_name: Arc<str>,
     pub place: Place,
@@ -181,8 +185,9 @@ impl Builder<'_> {
             *socket = self.folder.join(&socket);
         }
         let window = |field: &Field<Window>| field.or(Window(None)).0.filter(|_| forwards);
-        Some(RouteSettings {
+        let mut settings = RouteSettings {
             name: name.to_owned(),
+            tenant_header: None,
             name_header: name.parse().ok()?,
             shared_name: name.into(),
             place: here.clone(),
@@ -228,7 +233,9 @@ impl Builder<'_> {
                 overlaps: self.overlaps.clone(),
                 rule: |_| None,
             },
-        })
+        };
+        self.settle_tenancy(raw, &mut settings);
+        Some(settings)
     }
 
     /// Refuses settings that would have no effect, since their author believes that they do.

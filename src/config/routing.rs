@@ -7,6 +7,10 @@ use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 
 use crate::input::Scalar;
+use crate::input::tenant::PLACEHOLDER;
+
+/// Stands for a tenant in the index. No path can have it.
+const ANY_TENANT: &str = "\0";
 
 /// The path, or the tree of paths, that a route takes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +18,8 @@ pub struct RoutePath {
     /// Without `/*`, so empty for the route that takes everything.
     base: String,
     takes_below: bool,
+    /// Whether `{tenant}` in it stands for any one segment, and not for itself.
+    has_tenants: bool,
 }
 
 impl Scalar for RoutePath {
@@ -36,6 +42,7 @@ impl Scalar for RoutePath {
             Ok(Self {
                 base: base.to_owned(),
                 takes_below,
+                has_tenants: false,
             })
         }
     }
@@ -53,6 +60,37 @@ impl RoutePath {
 
     pub fn takes_below(&self) -> bool {
         self.takes_below
+    }
+
+    /// `None` unless it has `{tenant}` once, as a whole segment.
+    pub fn with_tenants(&self) -> Option<Self> {
+        let is_whole = self.base.split('/').any(|segment| segment == PLACEHOLDER);
+        (is_whole && self.base.matches(PLACEHOLDER).count() == 1).then(|| Self {
+            has_tenants: true,
+            ..self.clone()
+        })
+    }
+
+    pub fn has_tenants(&self) -> bool {
+        self.has_tenants
+    }
+
+    pub fn of_tenant(&self, tenant: &str) -> Self {
+        Self {
+            base: self.base.replace(PLACEHOLDER, tenant),
+            takes_below: self.takes_below,
+            has_tenants: false,
+        }
+    }
+
+    /// What `path`, which this route took, has in the place of `{tenant}`. It need not be a name.
+    pub fn tenant_in<'a>(&self, path: &'a str) -> Option<&'a str> {
+        path.split('/').nth(self.tenant_segment()?)
+    }
+
+    fn tenant_segment(&self) -> Option<usize> {
+        let mut segments = self.has_tenants.then(|| self.base.split('/'))?;
+        segments.position(|segment| segment == PLACEHOLDER)
     }
 
     /// Without `/*`.
@@ -141,6 +179,8 @@ struct Index {
     exact: HashMap<String, usize>,
     below: HashMap<String, usize>,
     longest: usize,
+    /// Each segment, by its number, in which some route has its tenants.
+    tenant_segments: Vec<usize>,
 }
 
 impl RouteTable {
@@ -158,12 +198,8 @@ impl RouteTable {
             clippy::let_underscore_must_use,
             reason = "of two that an app could confuse, the first stays"
         )]
-        let _ = paths
-            .loose
-            .insert(loosen(&path.base).into(), path.takes_below, route);
-        paths
-            .literal
-            .insert(path.base.clone(), path.takes_below, route)
+        let _ = paths.loose.insert(&loosen(&path.base), path, route);
+        paths.literal.insert(&path.base, path, route)
     }
 
     /// A route for the host wins over one for any host; then the exact path, then the longest.
@@ -197,31 +233,66 @@ impl RouteTable {
 }
 
 impl Index {
-    fn insert(&mut self, base: String, takes_below: bool, route: usize) -> Result<(), usize> {
+    /// `base` is that of `path`, as this index spells it.
+    fn insert(&mut self, base: &str, path: &RoutePath, route: usize) -> Result<(), usize> {
+        let segment = path.tenant_segment();
+        let base = segment
+            .and_then(|it| with_any_tenant(base, it))
+            .unwrap_or_else(|| base.into());
+        self.tenant_segments
+            .extend(segment.filter(|it| !self.tenant_segments.contains(it)));
+        self.tenant_segments.sort_unstable();
         self.longest = self.longest.max(base.len());
-        let taken = *if takes_below {
+        let routes = if path.takes_below {
             &mut self.below
         } else {
             &mut self.exact
-        }
-        .entry(base)
-        .or_insert(route);
+        };
+        let taken = *routes.entry(base).or_insert(route);
         if taken == route { Ok(()) } else { Err(taken) }
     }
 
-    /// The route, and whether it is for exactly this path.
+    /// The route, and whether it is for exactly this path. Of two that fit alike, the one wins that
+    /// spells out more of the path's start.
     fn find(&self, path: &str) -> Option<(usize, bool)> {
+        if let Some(route) = self.exact.get(path) {
+            return Some((*route, true));
+        }
+        let mut nearest = self.above(path);
+        for general in self
+            .tenant_segments
+            .iter()
+            .rev()
+            .filter_map(|&it| with_any_tenant(path, it))
+        {
+            if let Some(route) = self.exact.get(&general) {
+                return Some((*route, false));
+            }
+            let depth = |found: Option<(usize, usize)>| found.map(|(_, depth)| depth);
+            nearest = self
+                .above(&general)
+                .filter(|it| depth(Some(*it)) > depth(nearest))
+                .or(nearest);
+        }
+        nearest.map(|(route, _)| (route, false))
+    }
+
+    /// The nearest route that takes all below it, and how many segments it has.
+    fn above(&self, path: &str) -> Option<(usize, usize)> {
         let ends = std::iter::once(path.len()).chain(path.rmatch_indices('/').map(|(at, _)| at));
         let mut bases = ends
             .filter(|end| *end <= self.longest)
             .map(|end| &path[..end]);
-        let exact = self.exact.get(path).map(|route| (*route, true));
-        exact.or_else(|| {
-            bases
-                .find_map(|base| self.below.get(base))
-                .map(|route| (*route, false))
-        })
+        bases.find_map(|base| Some((*self.below.get(base)?, base.matches('/').count())))
     }
+}
+
+/// `None` if the path has no such segment, or an empty one.
+fn with_any_tenant(path: &str, segment: usize) -> Option<String> {
+    let (slash, _) = path.match_indices('/').nth(segment - 1)?;
+    let (before, rest) = path.split_at(slash + 1);
+    let length = rest.find('/').unwrap_or(rest.len());
+    (length > 0).then(|| [before, ANY_TENANT, &rest[length..]].concat())
 }
 
 /// Whether the path has only characters that no server treats specially.
@@ -348,6 +419,42 @@ mod tests {
                 RoutePath::parse(route).unwrap().rebase(path, Some(onto)),
                 expected
             );
+        }
+    }
+
+    #[test]
+    fn a_tenant_is_any_one_segment_and_a_path_that_is_spelt_out_wins() {
+        let mut table = RouteTable::default();
+        let paths = [
+            "/h/{tenant}",
+            "/h/own",
+            "/t/{tenant}/a",
+            "/t/{tenant}/*",
+            "/t/own/*",
+            "/t/*",
+        ];
+        for (index, path) in paths.into_iter().enumerate() {
+            let path = RoutePath::parse(path).unwrap();
+            table
+                .insert(None, &path.with_tenants().unwrap_or(path), index)
+                .unwrap();
+        }
+        for (path, route) in [
+            ("/h/acme", Ok(0)),
+            ("/h/%61cme", Ok(0)),
+            ("/h/own", Ok(1)),
+            ("/h/OWN", Err(NoRoute::Ambiguous)),
+            ("/h/", Err(NoRoute::Unknown)),
+            ("/h/acme/more", Err(NoRoute::Unknown)),
+            ("/t/acme/a", Ok(2)),
+            ("/t/acme/A", Err(NoRoute::Ambiguous)),
+            ("/t/acme/b/c", Ok(3)),
+            ("/t/acme", Ok(3)),
+            ("/t/acme/../other", Err(NoRoute::Ambiguous)),
+            ("/t/own/b", Ok(4)),
+            ("/t", Ok(5)),
+        ] {
+            assert_eq!(table.find(|| "", path), route, "{path}");
         }
     }
 }

@@ -16,6 +16,7 @@ use super::route::RouteSettings;
 use super::routing::RouteTable;
 use super::store::HoldSettings;
 use super::tls::TlsFiles;
+use crate::input::tenant;
 use crate::input::{
     Count, Name, Network, Place, Problems, Scalar, Span, Window, salvage_document, suggestion, text,
 };
@@ -114,14 +115,42 @@ impl Settings {
         (settings, problems)
     }
 
-    pub fn route(&self, name: &str) -> Result<&Arc<RouteSettings>, String> {
+    /// By a route's name, or by `ROUTE/TENANT` whether or not there is such a tenant.
+    pub fn route(&self, name: &str) -> Result<Arc<RouteSettings>, String> {
+        let (name, tenant) = tenant::split(name);
+        let route = self.declared(name).ok_or_else(|| {
+            let remedy = suggestion(name, self.routes.iter().map(|route| route.name.as_str()));
+            format!("there is no route `{}`; {remedy}", text::shown(name))
+        })?;
+        match tenant {
+            None => Ok(route.clone()),
+            Some(tenant) if route.has_tenants() => route
+                .of_tenant(tenant)
+                .map(Arc::new)
+                .ok_or(tenant::RULE.into()),
+            Some(_) => Err(format!(
+                "`{name}` has no tenants; give it {{tenant}} in its path and its secrets, or name none"
+            )),
+        }
+    }
+
+    /// The route of this name, or the one that has such tenants.
+    pub fn declared(&self, name: &str) -> Option<&Arc<RouteSettings>> {
+        let (name, tenant) = tenant::split(name);
         self.routes
             .iter()
-            .find(|route| route.name == name)
-            .ok_or_else(|| {
-                let remedy = suggestion(name, self.routes.iter().map(|route| route.name.as_str()));
-                format!("there is no route `{}`; {remedy}", text::shown(name))
-            })
+            .find(|route| route.name == name && (tenant.is_none() || route.has_tenants()))
+    }
+
+    /// The name of the route or tenant that takes this path.
+    pub fn taker_of(&self, host: &str, path: &str) -> Option<String> {
+        let route = &self.routes[self.table.find(|| host, path).ok()?];
+        Some(
+            route
+                .path
+                .tenant_in(path)
+                .map_or(route.name.clone(), |it| tenant::join(&route.name, it)),
+        )
     }
 
     pub fn trails(&self, route: &str) -> Trails {
@@ -145,10 +174,11 @@ impl Settings {
         self.hold.as_ref().is_some_and(HoldSettings::is_shared)
     }
 
-    /// The sender's secrets of each route, and the app's.
+    /// The sender's secrets of each route that has no tenants, and the app's.
     pub fn supplies(&self) -> impl Iterator<Item = &Supply> {
         self.routes.iter().flat_map(|route| {
-            [&route.secrets]
+            (!route.has_tenants())
+                .then_some(&route.secrets)
                 .into_iter()
                 .chain(route.resign.as_ref().map(|it| &it.secrets))
         })

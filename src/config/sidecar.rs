@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use toml_edit::{Array, DocumentMut, InlineTable, Value};
 
 use super::raw::{Mode, json_schema};
+use crate::input::tenant::PLACEHOLDER;
 use crate::input::{Place, Scalar};
 use crate::scheme::Catalog;
 
@@ -81,7 +82,15 @@ impl Sidecar {
         let secrets = self.secrets();
         if let Some(folder) = &self.state_dir {
             config["hold"] = entry([("path", &text(&folder.join("hookvet.db")))]).into();
-            route.insert("keyring", text(&folder.join("keyring.toml")).into());
+            let has_tenants = self
+                .value("path")
+                .is_some_and(|path| path.contains(PLACEHOLDER));
+            let keyring = if has_tenants {
+                "tenants/{tenant}.toml"
+            } else {
+                "keyring.toml"
+            };
+            route.insert("keyring", text(&folder.join(keyring)).into());
             route.insert("hold_unverified", "24h".into());
             let scheme = Catalog::default().get(
                 self.value("scheme").unwrap_or("standard"),

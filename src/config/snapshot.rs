@@ -44,6 +44,23 @@ pub struct Route {
 }
 
 impl Route {
+    /// `settings` are those of one of its tenants.
+    pub fn of_tenant(
+        &self,
+        settings: Arc<RouteSettings>,
+        secrets: SecretSet,
+        unreadable: Problems,
+    ) -> Self {
+        Self {
+            verifier: settings.verifier(secrets),
+            settings,
+            unreadable,
+            resign: self.resign.clone(),
+            verify_tokens: self.verify_tokens.clone(),
+            upstream_tls: self.upstream_tls.clone(),
+        }
+    }
+
     /// What the sender's attempts at one event share. Only `dedupe` looks past the sender's own
     /// ids.
     pub fn event_mark<'a>(&self, signed: impl Into<Signed<'a>>) -> Mark {
@@ -170,6 +187,20 @@ pub(super) struct Built {
 }
 
 impl Snapshot {
+    /// For a command that runs once: a tenant's secrets are read for it.
+    pub fn route(&self, name: &str) -> Option<Arc<Route>> {
+        let settings = self.settings.route(name).ok()?;
+        let route = self
+            .routes
+            .iter()
+            .find(|it| it.settings.name_header == settings.name_header)?;
+        if !settings.is_a_tenants() {
+            return Some(route.clone());
+        }
+        let (secrets, unreadable) = settings.secrets.read();
+        Some(Arc::new(route.of_tenant(settings, secrets, unreadable)))
+    }
+
     pub(super) fn build(settings: &Arc<Settings>, disk: &mut Disk, before: &Memory) -> Built {
         let has_stored = settings
             .supplies()
@@ -180,7 +211,11 @@ impl Snapshot {
             .map(|vault| vault.version());
         let mut resolver = Resolver::new(disk, &before.secrets);
         let load = |settings: &Arc<RouteSettings>| {
-            let (secrets, unreadable) = resolver.resolve_apart(&settings.secrets);
+            let (secrets, unreadable) = if settings.has_tenants() {
+                Default::default()
+            } else {
+                resolver.resolve_apart(&settings.secrets)
+            };
             let mut resolve =
                 |supply: Option<&Supply>| supply.map(|supply| resolver.resolve(supply));
             Route {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use http::{HeaderValue, Uri};
 
 use crate::input::Scalar;
+use crate::input::tenant::PLACEHOLDER;
 
 /// An `http` or `https` URL.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +30,17 @@ impl WebUrl {
         )
     }
 
+    pub(super) fn of_tenant(&self, tenant: &str) -> Self {
+        let own = |part: &String| part.replace(PLACEHOLDER, tenant);
+        Self {
+            authority: own(&self.authority),
+            host: own(&self.host),
+            path: self.path.as_ref().map(own),
+            query: self.query.clone(),
+            ..*self
+        }
+    }
+
     pub fn endpoint(&self) -> Endpoint {
         Endpoint::Tcp {
             host: self.host.clone(),
@@ -42,7 +54,10 @@ impl Scalar for WebUrl {
     fn parse(text: &str) -> Result<Self, String> {
         const FORM: &str =
             r#"not a URL; write it like "http://127.0.0.1:3000" or "https://example.com/hooks""#;
-        let text = text.trim();
+        // A host cannot have braces.
+        const STAND_IN: &str = "any--tenant";
+        let text = &text.trim().replace(PLACEHOLDER, STAND_IN);
+        let restored = |part: &str| part.replace(STAND_IN, PLACEHOLDER);
         let uri: Uri = text.parse().or(Err(FORM))?;
         let (secure, authority) = match (uri.scheme_str(), uri.authority()) {
             (Some(scheme @ ("http" | "https")), Some(authority))
@@ -71,10 +86,10 @@ impl Scalar for WebUrl {
             crate::scheme::split_origin(text).is_some_and(|(_, rest)| rest.starts_with('/'));
         Ok(Self {
             secure,
-            authority: authority.to_string(),
-            host: authority.host().trim_matches(['[', ']']).to_owned(),
+            authority: restored(authority.as_str()),
+            host: restored(authority.host().trim_matches(['[', ']'])),
             port,
-            path: has_path.then(|| uri.path().to_owned()),
+            path: has_path.then(|| restored(uri.path())),
             query: uri.query().map(str::to_owned),
         })
     }
@@ -121,7 +136,9 @@ impl Scalar for Upstream {
             });
         }
         let url = WebUrl::parse(text)?;
-        if url.query.is_some() {
+        if url.host.contains(PLACEHOLDER) {
+            return Err("`{tenant}` can stand only in the upstream's path; the app also finds it in Hookvet-Tenant".into());
+        } else if url.query.is_some() {
             return Err("the app gets the sender's query; remove the one in this URL".into());
         }
         Ok(Self {

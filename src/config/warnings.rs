@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 
+use super::routing::RoutePath;
 use super::sidecar::{APP_SECRET, is_set};
 use super::{Loader, Route, Snapshot};
 use crate::input::{Place, Problems};
@@ -123,9 +124,12 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
              `/`; remove it to keep the path",
         ),
         (
-            settings.path.base().contains(['{', '}']) || settings.path.base().contains("/:"),
-            "`{…}` and `:…` in a path are not placeholders, and match only themselves; give each \
-             customer a route, since one that ends in /* takes any of its secrets on every path",
+            has_placeholder(&settings.path),
+            r#"`{…}` and `:…` in this path match only themselves; the one placeholder is {tenant}, and it needs secrets for each, such as keyring = "tenants/{tenant}.toml""#,
+        ),
+        (
+            settings.has_idle_placeholder(),
+            "{tenant} is not replaced, since the route has no tenants; put it in both `path` and the secrets",
         ),
         (
             scheme.is_token(),
@@ -137,7 +141,7 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
             r#"the tolerance is "off", so a captured delivery stays valid for ever; set one longer than the sender's retries"#,
         ),
         (
-            secrets.current(now).is_none(),
+            secrets.current(now).is_none() && !settings.has_tenants(),
             "there is no usable secret, so deliveries get 503 until one is added",
         ),
         (
@@ -175,6 +179,15 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
     checks
         .into_iter()
         .filter_map(|(applies, message)| applies.then_some(message))
+}
+
+fn has_placeholder(path: &RoutePath) -> bool {
+    let base = if path.has_tenants() {
+        path.of_tenant("any")
+    } else {
+        path.clone()
+    };
+    base.base().contains(['{', '}']) || base.base().contains("/:")
 }
 
 fn mount_points(mountinfo: &str) -> HashSet<PathBuf> {

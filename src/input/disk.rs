@@ -157,18 +157,19 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>, Unread> {
         fs::read_dir(folder).and_then(|entries| entries.map(|it| Ok(it?.path())).collect());
     let mut files: Vec<PathBuf> = entries.map_err(|error| unread(folder, &error))?;
     files.retain(|path| {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        // An editor's backup holds the previous secret, which must not stay valid by accident.
-        let is_leftover = ["~", ".bak", ".orig", ".tmp", ".swp", ".md"]
-            .iter()
-            .any(|end| name.ends_with(end));
-        !name.starts_with(['.', '#'])
-            && !name.starts_with("README")
-            && !is_leftover
-            && !path.is_dir()
+        !is_clutter(&path.file_name().unwrap_or_default().to_string_lossy()) && !path.is_dir()
     });
     files.sort();
     Ok(files)
+}
+
+/// Whether a file's name is a dot name, a note's or that of an editor's leftover.
+pub fn is_clutter(name: &str) -> bool {
+    // An editor's backup holds the previous secret, which must not stay valid by accident.
+    let is_leftover = ["~", ".bak", ".orig", ".tmp", ".swp", ".md"]
+        .iter()
+        .any(|end| name.ends_with(end));
+    name.starts_with(['.', '#']) || name.starts_with("README") || is_leftover
 }
 
 fn unread(path: &Path, error: &io::Error) -> Unread {

@@ -7,10 +7,11 @@ mod pick;
 mod problem;
 mod scalars;
 mod spelling;
+pub mod tenant;
 pub mod text;
 mod units;
 
-pub use disk::{Disk, Feed, Unread};
+pub use disk::{Disk, Feed, Unread, is_clutter};
 pub use document::{
     Field, Named, Node, OneOrMany, Reader, Scalar, Setting, key_name, read_document,
     salvage_document,

@@ -1,10 +1,10 @@
 //! What one pass over the sources leaves for the next.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use super::{History, SecretSpec, SecretText};
+use super::{History, Home, SecretSpec, SecretText, Supply};
 
 /// What each source last held when it was whole.
 #[derive(Default)]
@@ -28,6 +28,34 @@ pub(super) type Slot = (String, [u8; 32], PathBuf, Option<String>);
 pub(super) struct Remembered<T> {
     pub good: Option<T>,
     pub gone_since: Option<Instant>,
+}
+
+impl<T> Remembered<T> {
+    pub fn good(good: T) -> Self {
+        Self {
+            good: Some(good),
+            gone_since: None,
+        }
+    }
+}
+
+impl Supply {
+    pub(super) fn slot(&self, keyring: &Home) -> Slot {
+        self.keyed_slot(keyring.file().unwrap_or(Path::new("")), None)
+    }
+
+    pub(super) fn folder_slot(&self, folder: &Path, spec: &SecretSpec) -> Slot {
+        self.keyed_slot(folder, spec.pattern.as_ref().map(ToString::to_string))
+    }
+
+    pub(super) fn keyed_slot(&self, path: &Path, key: Option<String>) -> Slot {
+        (
+            self.owner.clone(),
+            self.scheme.identity,
+            path.to_owned(),
+            key,
+        )
+    }
 }
 
 impl From<History> for Memory {

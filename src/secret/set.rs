@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Lifetime, Origin, SecretSpec, SecretText, State, doubt};
 use crate::input::Problem;
-use crate::scheme::{Key, Material, Message, Scheme};
+use crate::scheme::{Key, KeyEncoding, Material, Message, Scheme};
 
 /// One secret, ready for one scheme.
 #[derive(Clone)]
@@ -21,6 +21,7 @@ pub struct Secret {
     pub life: Lifetime,
     pub origin: Origin,
     pub text: SecretText,
+    pub(super) encoding: Option<KeyEncoding>,
     /// Each key that the text may stand for. The first is the one to sign with.
     pub materials: Vec<Material>,
     /// Each material under each of the scheme's variants that can use it, with that variant's
@@ -53,6 +54,7 @@ impl Secret {
             })?,
             kid: spec.kid.clone().unwrap_or_else(|| id.clone()),
             life: spec.life,
+            encoding: spec.encoding,
             digest: digest(&materials[0]),
             origin,
             text,

@@ -53,21 +53,6 @@ fn newest_first(path: &Path) -> impl Ord + use<> {
     (stem, Reverse(numbers), name)
 }
 
-impl Supply {
-    fn slot(&self, keyring: &Home) -> Slot {
-        self.keyed_slot(keyring.file().unwrap_or(Path::new("")), None)
-    }
-
-    fn keyed_slot(&self, path: &Path, key: Option<String>) -> Slot {
-        (
-            self.owner.clone(),
-            self.scheme.identity,
-            path.to_owned(),
-            key,
-        )
-    }
-}
-
 impl<'a> Resolver<'a> {
     pub fn new(disk: &'a mut Disk, before: &'a Memory) -> Self {
         let (errors, alarms, departed) = Default::default();
@@ -121,7 +106,7 @@ impl<'a> Resolver<'a> {
             Source::Value(text) => (Some(text.clone()), Origin::Config),
             Source::Env(name) => (self.variable(name, spec), Origin::Env(name.clone())),
             Source::File(path) => (
-                self.file(supply, spec, path, true),
+                self.file(supply, spec, path, !supply.is_a_tenants()),
                 Origin::File(path.clone()),
             ),
             Source::Remote(source) => (
@@ -248,7 +233,7 @@ impl<'a> Resolver<'a> {
         folder: &Path,
         secrets: &mut Vec<Secret>,
     ) {
-        let key = supply.keyed_slot(folder, spec.pattern.as_ref().map(ToString::to_string));
+        let key = supply.folder_slot(folder, spec);
         let before = self
             .before
             .folders
@@ -256,7 +241,7 @@ impl<'a> Resolver<'a> {
             .and_then(|known| known.good.clone());
         let mut files = match self.disk.list(folder) {
             Ok(files) => files,
-            Err(Unread::Missing) if before.is_some() => Vec::new(),
+            Err(Unread::Missing) if before.is_some() || supply.is_a_tenants() => Vec::new(),
             Err(fault) => {
                 let problem = fault.problem(folder, &spec.place);
                 self.within(before.is_some(), |resolver| {
@@ -282,13 +267,7 @@ impl<'a> Resolver<'a> {
             });
             secrets.len() > count
         });
-        self.after.folders.insert(
-            key,
-            Remembered {
-                good: Some(files),
-                gone_since: None,
-            },
-        );
+        self.after.folders.insert(key, Remembered::good(files));
     }
 
     fn file_in_folder(
@@ -368,10 +347,7 @@ impl<'a> Resolver<'a> {
     ) -> Option<T> {
         let now = Instant::now();
         let remembered = match (reading, shelf(self.before).get(&key).cloned()) {
-            (Reading::Good(good), _) => Remembered {
-                good: Some(good),
-                gone_since: None,
-            },
+            (Reading::Good(good), _) => Remembered::good(good),
             (Reading::Broken(problems) | Reading::Gone(problems), None) => {
                 self.errors.extend(problems);
                 Remembered {

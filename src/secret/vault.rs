@@ -15,6 +15,9 @@ static VAULT: OnceLock<Arc<dyn Vault>> = OnceLock::new();
 pub trait Vault: Feed {
     /// As it was last known, so that it outlasts an outage. `None` if there is no such text.
     fn text(&self, name: &str) -> io::Result<Option<Stored>>;
+    /// The rest of each name that starts like this, if its text has changed since `version`.
+    fn changed_after(&self, start: &str, version: i64) -> io::Result<Vec<String>>;
+
     /// Makes that the present state.
     fn refresh(&self) -> io::Result<()>;
     /// It knows of every change up to this one.

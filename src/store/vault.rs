@@ -196,6 +196,15 @@ impl Vault for StoreVault {
         Ok(stored.transpose()?)
     }
 
+    fn changed_after(&self, start: &str, version: i64) -> io::Result<Vec<String>> {
+        let known = self.known();
+        known.failure.clone().map_or(Ok(()), Err)?;
+        let changed = known.keyrings.values().filter(|it| it.version > version);
+        Ok(changed
+            .filter_map(|it| Some(it.name.strip_prefix(start)?.to_owned()))
+            .collect())
+    }
+
     fn refresh(&self) -> io::Result<()> {
         Ok(self.shared.refresh()?)
     }

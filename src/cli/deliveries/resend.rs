@@ -94,7 +94,7 @@ impl Args {
                     ))
                 })?;
             let order = |store: &Database| {
-                store.order_resend(route, &actor.who, &selection.to_string(), ids.len())
+                store.order_resend(&route, &actor.who, &selection.to_string(), ids.len())
             };
             let id = store.transaction(Purpose::Upkeep, order)?;
             for batch in ids.chunks(Database::QUEUED_AT_ONCE) {

@@ -139,18 +139,14 @@ impl Salvaged {
     /// For a request whose row is lost. Its path gives its route, and an accepted secret of that
     /// must have signed it.
     fn from_request(mut delivery: Delivery, snapshot: &Snapshot) -> Option<Self> {
-        let host = || {
-            delivery
-                .headers
-                .get(http::header::HOST)
-                .and_then(|it| it.to_str().ok())
-                .unwrap_or_default()
-        };
-        let route = &snapshot.routes[snapshot
+        let host = delivery
+            .headers
+            .get(http::header::HOST)
+            .and_then(|it| it.to_str().ok());
+        let name = snapshot
             .settings
-            .table
-            .find(host, delivery.target.path())
-            .ok()?];
+            .taker_of(host.unwrap_or_default(), delivery.target.path())?;
+        let route = snapshot.route(&name)?;
         let (now, settings) = (Timestamp::now(), &route.settings);
         let signers = route.examine(delivery.clone())?.signers;
         let secret = signers.iter().find(|secret| secret.life.is_usable(now))?;

@@ -269,11 +269,14 @@ impl Plan {
 
     /// A sentence for each route whose app may refuse what is resent.
     pub fn cautions<'a>(&'a self, settings: &'a Settings) -> impl Iterator<Item = String> + 'a {
-        let routes = self
+        let routes: BTreeMap<_, _> = self
             .by_route
             .keys()
-            .filter_map(|name| settings.route(name).ok());
+            .filter_map(|name| settings.declared(name))
+            .map(|route| (&route.name, route))
+            .collect();
         routes
+            .into_values()
             .filter(|route| route.resign.is_none() && route.scheme().signs_timestamp())
             .map(|route| {
                 let remedy = match route.spelling() {

@@ -43,10 +43,7 @@ impl Database {
             ))
         };
         let (request, mut history) = self.contents(id)?.ok_or_else(unreadable)?;
-        let scheme = settings
-            .route(&record.route)
-            .ok()
-            .map(|route| route.scheme());
+        let scheme = settings.declared(&record.route).map(|route| route.scheme());
         for attempt in &mut history {
             attempt.reply = without_credentials(&attempt.reply, &request, scheme);
         }
