@@ -227,8 +227,10 @@ impl Keys {
     fn encrypting(&self) -> Option<&Key> {
         let is_known_to_all =
             |key: &&Key| self.of_others.iter().all(|theirs| theirs.contains(&key.id));
+        // Once it has begun, a replica that turns up without the key must not bring the old one back.
+        let has_begun = |key: &&Key| key.is_configured && self.in_use.contains(&key.id);
         self.by_preference()
-            .find(is_known_to_all)
+            .find(|key| is_known_to_all(key) || has_begun(key))
             .or_else(|| self.by_preference().next())
     }
 }
