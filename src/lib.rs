@@ -8,6 +8,7 @@ mod allowance;
 mod cli;
 mod config;
 mod delivery;
+mod duty;
 mod input;
 #[cfg(feature = "unstable-internals")]
 #[doc(hidden)]

@@ -4,24 +4,11 @@ use std::borrow::Cow;
 
 use serde::Serializer;
 
-use super::Scalar;
-
 pub const PLACEHOLDER: &str = "{tenant}";
 pub const RULE: &str =
     "a tenant's name is 1 to 64 letters, digits, `-` or `_`, and starts with a letter or digit";
 
-/// It is safe in a path, a URL and a header, and has nothing that an app would decode or cut off.
-#[derive(Clone)]
-pub struct TenantName(pub String);
-
-impl Scalar for TenantName {
-    fn parse(text: &str) -> Result<Self, String> {
-        is_name(text)
-            .then(|| Self(text.to_owned()))
-            .ok_or_else(|| RULE.into())
-    }
-}
-
+/// A name is safe in a path, a URL and a header, and has nothing that an app would decode or cut off.
 pub fn is_name(text: &str) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
     text.len() <= 64
@@ -37,6 +24,17 @@ pub fn fold(name: &str) -> Cow<'_, str> {
         name.to_ascii_lowercase().into()
     } else {
         name.into()
+    }
+}
+
+/// Why `name` cannot be added beside `other`, which folds alike.
+pub fn clash(name: &str, other: &str) -> String {
+    if name == other {
+        format!("there is a tenant `{name}` already; rotate its secret, or choose another name")
+    } else {
+        format!(
+            "there is a tenant `{other}`, which the app could take for `{name}`; use that spelling, or another name"
+        )
     }
 }
 

@@ -43,6 +43,11 @@ impl Locked {
         File::open(folder_of(&self.path))?.sync_all()
     }
 
+    pub fn remove(&self) -> io::Result<()> {
+        remove_if_there(&self.path)?;
+        File::open(folder_of(&self.path))?.sync_all()
+    }
+
     fn write_draft(&self, draft: &Path, contents: &[u8]) -> io::Result<()> {
         let mut file = OpenOptions::new()
             .write(true)

@@ -1,6 +1,7 @@
 //! Which tenants a route has: those with a file, a folder or a stored keyring of their name.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -141,17 +142,16 @@ impl Pattern {
             .strip_suffix(&self.around.1)
     }
 
-    /// The tenant's folder below the root, if its secrets are in one.
+    /// The way from the root to the tenant's folder, if its secrets are in one.
     pub fn folder_of(&self, tenant: &str) -> Option<PathBuf> {
         let folder = if self.is_folder {
             &self.whole
         } else {
             self.whole.parent()?
         };
-        folder
-            .to_str()?
-            .contains(PLACEHOLDER)
-            .then(|| with_tenant(folder, tenant))
+        let is_its_own = |part: &&OsStr| part.to_string_lossy().contains(PLACEHOLDER);
+        let below: PathBuf = folder.iter().skip_while(|part| !is_its_own(part)).collect();
+        below.iter().next().map(|_| with_tenant(&below, tenant))
     }
 
     /// What cannot be looked at counts as there, so that reading it reports why.
@@ -243,9 +243,11 @@ impl Roster {
         let is_alike = |other: &String| {
             other != name && tenant::fold(other) == tenant::fold(name) && self.has(other)
         };
-        self.list().names.into_iter().find(is_alike).map_or(Ok(()), |other| {
-            Err(format!("there is a tenant `{other}`, which the app could take for `{name}`; use that spelling, or another name"))
-        })
+        self.list()
+            .names
+            .into_iter()
+            .find(is_alike)
+            .map_or(Ok(()), |other| Err(tenant::clash(name, &other)))
     }
 
     /// Has a proxy look at a tenant's folder, even if that is one too many to be watched.

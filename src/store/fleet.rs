@@ -14,6 +14,7 @@ const SILENCE: i64 = 5000;
 const LISTED_FOR: i64 = 15 * 60 * 1000;
 /// How long a replica may take to serve a change to a keyring.
 const GRACE: i64 = 2000;
+const MAX_INQUIRIES: i64 = 200;
 const REPORT_PATIENCE: Duration = Duration::from_millis(2500);
 
 /// What a replica says of itself.
@@ -35,7 +36,7 @@ pub struct Member {
     pub is_behind: bool,
     /// It serves a change that the database no longer has.
     pub is_ahead: bool,
-    /// Its `/status`, unless it did not give one in time.
+    /// Its `/status` for each inquiry, unless it did not give one in time.
     pub report: Option<Vec<u8>>,
 }
 
@@ -115,14 +116,33 @@ impl Database {
 
     pub fn forget_silent_replicas(&self) -> Result<()> {
         self.execute(
+            "DELETE FROM inquiries WHERE asked_at < clock() - ?",
+            params![SILENCE],
+        )?;
+        self.execute(
             "DELETE FROM replicas WHERE seen_at < clock() - ?",
             params![LISTED_FOR],
         )
         .map(drop)
     }
 
-    /// Asks each for a report, and waits unless it has one that is at most this old.
-    pub fn members(&self, max_age: Duration) -> Result<Vec<Member>> {
+    /// Those that someone may still be waiting for.
+    pub fn inquiries(&self) -> Result<Vec<String>> {
+        let sql = "SELECT query FROM inquiries WHERE asked_at > clock() - ? ORDER BY asked_at DESC LIMIT ?";
+        self.rows(
+            sql,
+            params![REPORT_PATIENCE.as_millis() as i64, MAX_INQUIRIES],
+            |row| row.get(0),
+        )
+    }
+
+    /// Asks each for a report, and waits unless it has a usual one that is at most this old.
+    pub fn members(&self, inquiry: &str, mut max_age: Duration) -> Result<Vec<Member>> {
+        if !inquiry.is_empty() {
+            let sql = "INSERT INTO inquiries VALUES (?, clock()) ON CONFLICT (query) DO UPDATE SET asked_at = clock()";
+            self.execute(sql, params![inquiry])?;
+            max_age = Duration::ZERO;
+        }
         let asked_at: i64 = self.value("SELECT clock()")?;
         // Rows are locked in one order, so two that ask at once do not wait for each other.
         let sql = "UPDATE replicas SET asked_at = max(?, reported_at + 1) WHERE id IN (SELECT id \

@@ -323,15 +323,6 @@ impl<'a> Import<'a> {
 }
 
 impl Database {
-    /// The text of a keyring that lives in this store.
-    pub fn keyring_text(&self, name: &str) -> Result<Option<Zeroizing<String>>> {
-        self.keyrings_after(0)?
-            .into_iter()
-            .find(|it| it.name == name)
-            .map(|it| it.text)
-            .transpose()
-    }
-
     /// If there is one of that name, `may_replace` is asked, with its audit trail. Returns its text
     /// if it stays, and is another.
     pub fn import_keyring(

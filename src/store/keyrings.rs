@@ -6,7 +6,8 @@ use zeroize::Zeroizing;
 use super::Database;
 use super::cipher::PLAIN;
 use super::error::{Result, StoreError};
-use super::sql::params;
+use super::sql::{Row, params};
+use crate::input::tenant;
 
 /// One keyring as it has been read.
 #[derive(Clone)]
@@ -29,6 +30,32 @@ impl Database {
                 name,
             })
         })
+    }
+
+    /// The text of a keyring that lives in this store.
+    pub fn keyring_text(&self, name: &str) -> Result<Option<Zeroizing<String>>> {
+        let read = |row: &Row| self.open_keyring(name, row.get(0)?, row.bytes(1)?);
+        Ok(self
+            .rows(
+                "SELECT key_id, contents FROM keyrings WHERE name = ?",
+                params![name],
+                read,
+            )?
+            .pop())
+    }
+
+    /// Also those that have been removed.
+    pub fn tenants_with_keyrings(&self, route: &str) -> Result<Vec<String>> {
+        let names = self.rows(
+            "SELECT name FROM keyrings ORDER BY name",
+            params![],
+            |row| row.get::<String>(0),
+        )?;
+        let start = tenant::join(route, "");
+        Ok(names
+            .iter()
+            .filter_map(|name| Some(name.strip_prefix(&start)?.to_owned()))
+            .collect())
     }
 
     /// Says false if it has changed since `version`, which is zero for one that does not exist. An

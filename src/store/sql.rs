@@ -202,3 +202,11 @@ impl<'a> wire::FromSql<'a> for Cell<'a> {
         [Type::BOOL, Type::INT4, Type::INT8, Type::BYTEA, Type::TEXT].contains(kind)
     }
 }
+
+/// A condition: the row is that of the route or tenant in this parameter, or of one of that route's
+/// tenants. NULL lets all through.
+pub(super) fn within(param: &str) -> String {
+    format!(
+        "(route = coalesce({param}, route) OR substr(route, 1, length({param}) + 1) = {param} || '/')"
+    )
+}

@@ -4,7 +4,9 @@ use crate::store::sql::params;
 use jiff::Timestamp;
 
 use super::{HeldState, REVOKED};
-use crate::config::Settings;
+use crate::config::{Quota, Settings};
+use crate::input::text::counted;
+use crate::secret::KeyId;
 use crate::store::error::Result;
 use crate::store::{Database, StoreError};
 
@@ -64,6 +66,22 @@ impl Database {
             0 => Err(Self::not_held(id)),
             _ => Ok(()),
         }
+    }
+
+    /// Fails while the tenant has anything that a sender was promised. Notes its revoked keys,
+    /// which no keyring will then tell of.
+    pub fn see_off(&self, tenant: &str, revoked: &[KeyId]) -> Result<()> {
+        let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM totals WHERE route = ? AND state != 'unverified'";
+        if let count @ 1.. = self.one::<i64>(sql, params![tenant])? {
+            let held = counted(count, "delivery is", "deliveries are");
+            return Err(StoreError::Refused(format!(
+                "{held} held for `{tenant}`, and would never reach the app; see `hookvet held list {tenant}`, and wait for them or drop them"
+            )));
+        }
+        revoked
+            .iter()
+            .try_for_each(|&key| self.note_revocation(key, Timestamp::now()))?;
+        self.evict_for(tenant, Quota::default(), Quota::default())
     }
 
     pub fn not_held(id: i64) -> StoreError {

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use crate::config::Settings;
 use crate::store::sql::params;
+use crate::store::sql::within;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -46,6 +48,18 @@ impl Figures {
         self.states.get(&state).copied().unwrap_or_default()
     }
 
+    pub fn add(&mut self, other: &Self) {
+        for (state, theirs) in &other.states {
+            let own = self.states.entry(*state).or_default();
+            own.count += theirs.count;
+            own.bytes += theirs.bytes;
+            own.oldest = own.oldest.into_iter().chain(theirs.oldest).min();
+        }
+        for (event, count) in &other.events {
+            *self.events.entry(*event).or_default() += count;
+        }
+    }
+
     pub fn total(&self) -> i64 {
         self.states.values().map(|depth| depth.count).sum()
     }
@@ -55,35 +69,42 @@ impl Figures {
 #[derive(Clone, Default)]
 pub struct Filter {
     pub route: Option<String>,
+    /// The route has tenants, and theirs are meant too.
+    pub with_tenants: bool,
     pub state: Option<HeldState>,
     /// Only ids above this.
     pub after: i64,
 }
 
+impl Filter {
+    /// From the start, and with the route's tenants.
+    pub fn new(route: Option<String>, state: Option<HeldState>, settings: &Settings) -> Self {
+        // A route that has left the config may have had some.
+        let with_tenants = route.as_ref().is_some_and(|name| {
+            !name.contains('/') && settings.declared(name).is_none_or(|it| it.has_tenants())
+        });
+        Self {
+            route,
+            with_tenants,
+            state,
+            after: 0,
+        }
+    }
+}
+
 impl Database {
     /// In order of arrival.
     pub fn list(&self, filter: &Filter, limit: u32) -> Result<Vec<Held>> {
-        let sql = match filter {
-            Filter {
-                route: Some(_),
-                state: Some(_),
-                ..
-            } => {
-                "SELECT * FROM deliveries INDEXED BY by_arrival
-                 WHERE route = ?1 AND state = ?2 AND state != 'kept' AND id > ?3 ORDER BY id \
-                 LIMIT ?4"
-            }
-            _ => {
-                "SELECT * FROM deliveries WHERE id IN (SELECT id FROM deliveries INDEXED BY \
-                 by_arrival
-                   WHERE route = coalesce(?1, route) AND state = coalesce(?2, state) AND state != \
-                   'kept' AND id > ?3
-                   ORDER BY id LIMIT ?4)
-                 ORDER BY id"
-            }
+        let sql = if filter.route.is_some() && filter.state.is_some() && !filter.with_tenants {
+            "SELECT * FROM deliveries INDEXED BY by_arrival WHERE route = ?1 AND state = ?2 AND state != 'kept' AND id > ?3 ORDER BY id LIMIT ?4".into()
+        } else {
+            format!(
+                "SELECT * FROM deliveries WHERE id IN (SELECT id FROM deliveries INDEXED BY by_arrival WHERE {} AND state = coalesce(?2, state) AND state != 'kept' AND id > ?3 ORDER BY id LIMIT ?4) ORDER BY id",
+                within("?1")
+            )
         };
         self.rows(
-            sql,
+            &sql,
             params![
                 filter.route,
                 filter.state.map(HeldState::name),
@@ -111,6 +132,42 @@ impl Database {
             params![],
             |row| Ok((row.get(0)?, row.get(1)?)),
         )
+    }
+
+    /// The same, without tenants.
+    pub fn occupied_routes(&self) -> Result<Vec<(String, HeldState)>> {
+        let sql = "SELECT route, state FROM totals WHERE count > 0 AND route NOT LIKE '%/%' ORDER BY route";
+        self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    /// Each route and tenant that has unverified deliveries, with the id of its newest.
+    pub fn newest_unverified(&self) -> Result<Vec<(String, Option<i64>)>> {
+        let sql = "SELECT route, (SELECT max(id) FROM deliveries INDEXED BY by_arrival
+                     WHERE route = totals.route AND state = 'unverified' AND state != 'kept')
+                   FROM totals WHERE state = 'unverified' AND count > 0";
+        self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
+    }
+
+    /// Those that have a held or resent delivery whose turn has come.
+    pub fn tenants_due(&self, now: Timestamp) -> Result<Vec<String>> {
+        let sql = "SELECT route FROM totals WHERE count > 0 AND route LIKE '%/%' AND CASE state
+                     WHEN 'undelivered' THEN (SELECT min(next_attempt_at) FROM deliveries INDEXED BY by_attempt
+                       WHERE route = totals.route AND state = 'undelivered')
+                     WHEN 'released' THEN (SELECT next_attempt_at FROM deliveries INDEXED BY by_arrival
+                       WHERE route = totals.route AND state = 'released' AND state != 'kept' ORDER BY id LIMIT 1)
+                     END <= ?1
+                   UNION SELECT route FROM resends WHERE waiting > 0 AND route LIKE '%/%'
+                     AND (SELECT min(next_attempt_at) FROM resend_queue WHERE route = resends.route) <= ?1";
+        self.rows(sql, params![now.as_millisecond()], |row| row.get(0))
+    }
+
+    /// Or each look for what is due would take as long as after the worst outage.
+    pub fn forget_empty_totals(&self) -> Result<()> {
+        self.execute(
+            "DELETE FROM totals WHERE count = 0 AND route LIKE '%/%'",
+            params![],
+        )
+        .map(drop)
     }
 
     pub fn figures(&self) -> Result<BTreeMap<String, Figures>> {

@@ -6,12 +6,15 @@ use std::collections::btree_map::Entry;
 use super::Event;
 use super::arrival::Arrival;
 use crate::config::Quota;
+use crate::input::tenant;
 use crate::store::Database;
 use crate::store::error::Result;
 use crate::store::sql::params;
 
 /// By one statement.
 const MAX_EVICTED: u32 = 256;
+/// All of one route's tenants together may have this many times the quota for what is unverified.
+const QUOTAS_A_ROUTE: usize = 16;
 
 impl Database {
     /// Each one's id, unless it is over its quota.
@@ -61,7 +64,7 @@ impl Database {
     }
 
     /// What the journal has of rejected requests goes first: a held one may yet verify.
-    fn evict_for(&self, route: &str, wanted: Quota, quota: Quota) -> Result<()> {
+    pub fn evict_for(&self, route: &str, wanted: Quota, quota: Quota) -> Result<()> {
         const UNVERIFIED: &str = "deliveries INDEXED BY by_arrival WHERE route = ? AND state = \
                                   'unverified' AND state != 'kept'";
         loop {
@@ -94,6 +97,49 @@ impl Database {
         }
     }
 
+    /// The tenants that have more than their share of what strangers may put on one route in all,
+    /// each with that share.
+    pub fn over_their_share(&self, quota: Quota) -> Result<Vec<(String, Quota)>> {
+        let sql = "SELECT route, CAST(sum(count) AS BIGINT), CAST(sum(bytes) AS BIGINT) FROM (
+                     SELECT route, count, bytes FROM totals WHERE state = 'unverified' UNION ALL
+                     SELECT route, count, bytes FROM journal_totals WHERE is_verified = FALSE) AS each_kind
+                   WHERE count > 0 AND route LIKE '%/%' GROUP BY route";
+        let mut by_route = BTreeMap::<String, Vec<(String, Quota)>>::new();
+        self.rows(sql, params![], |row| {
+            let (name, [count, bytes]): (String, [i64; 2]) =
+                (row.get(0)?, [row.get(1)?, row.get(2)?]);
+            let used = Quota {
+                count: count as usize,
+                bytes: bytes.max(0) as usize,
+            };
+            by_route
+                .entry(tenant::split(&name).0.into())
+                .or_default()
+                .push((name, used));
+            Ok(())
+        })?;
+        let mut over = Vec::new();
+        for tenants in by_route.into_values() {
+            let share = |part: fn(Quota) -> usize| {
+                fair_share(
+                    tenants.iter().map(|(_, used)| part(*used)).collect(),
+                    part(quota).saturating_mul(QUOTAS_A_ROUTE),
+                )
+            };
+            let share = Quota {
+                count: share(|it| it.count),
+                bytes: share(|it| it.bytes),
+            };
+            over.extend(
+                tenants
+                    .into_iter()
+                    .filter(|(_, used)| !used.is_within(share))
+                    .map(|(name, _)| (name, share)),
+            );
+        }
+        Ok(over)
+    }
+
     fn held_verified(&self, route: &str) -> Result<Quota> {
         self.used(
             "SELECT count, bytes FROM totals WHERE route = ? AND state != 'unverified'",
@@ -121,5 +167,27 @@ impl Database {
             .fold(Quota::default(), |sum, [count, bytes]| {
                 sum.plus(count, bytes)
             }))
+    }
+}
+
+/// The most that each may keep for all to fit, with only the largest giving anything up.
+fn fair_share(mut amounts: Vec<usize>, mut room: usize) -> usize {
+    amounts.sort_unstable();
+    for (index, amount) in amounts.iter().enumerate() {
+        let share = room / (amounts.len() - index);
+        if *amount > share {
+            return share;
+        }
+        room -= amount;
+    }
+    usize::MAX
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_the_largest_give_up_room() {
+        assert_eq!(super::fair_share(vec![1, 50, 3, 90], 24), 10);
+        assert_eq!(super::fair_share(vec![1, 20, 3], 24), usize::MAX);
     }
 }

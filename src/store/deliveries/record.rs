@@ -1,5 +1,6 @@
 //! A held delivery as a row of the store.
 
+use crate::input::tenant;
 use crate::store::error::Result;
 use crate::store::sql::Row;
 use jiff::Timestamp;
@@ -41,6 +42,7 @@ impl FromSql for HeldState {
 #[derive(Clone, Serialize)]
 pub struct Held {
     pub id: i64,
+    #[serde(flatten, serialize_with = "tenant::serialize_apart")]
     pub route: String,
     pub state: HeldState,
     pub arrived_at: Timestamp,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 
+use crate::input::tenant;
 use crate::store::sql::params;
 use jiff::Timestamp;
 
@@ -39,7 +40,8 @@ pub enum Selection {
     },
 }
 
-/// The keys that each route that forwards has revoked in its secrets right now.
+/// The keys that each route that forwards has revoked in its secrets right now. A tenant that is not
+/// named goes by its route, and by what the store has been told.
 pub type Revocations = HashMap<String, Vec<KeyId>>;
 
 /// What a selection comes to.
@@ -160,7 +162,8 @@ impl Database {
 impl Barred<'_> {
     /// What stands against a delivery however it is asked for.
     pub fn obstacle(&self, record: &Record) -> Option<Obstacle> {
-        let Some(present) = self.present.get(&record.route) else {
+        let of_its_route = || self.present.get(tenant::split(&record.route).0);
+        let Some(present) = self.present.get(&record.route).or_else(of_its_route) else {
             return Some(Obstacle::NoApp);
         };
         let is_revoked = |key: &KeyId| {

@@ -1,5 +1,6 @@
 //! A delivery, kept or held, as the journal lists it.
 
+use crate::input::tenant;
 use crate::store::sql::{Row, params};
 use jiff::Timestamp;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
@@ -18,6 +19,7 @@ use crate::verify::Delivery;
 #[derive(Clone, Serialize)]
 pub struct Record {
     pub id: i64,
+    #[serde(flatten, serialize_with = "tenant::serialize_apart")]
     pub route: String,
     /// Safe to print.
     pub delivery_id: Option<String>,

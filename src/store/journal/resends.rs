@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::input::tenant;
+use crate::store::sql::within;
 use crate::store::sql::{Row, params, values};
 use jiff::Timestamp;
 use serde::Serialize;
@@ -20,6 +22,7 @@ const MAX_ENDED: i64 = 1000;
 #[derive(Clone, PartialEq, Serialize)]
 pub struct Resend {
     pub id: i64,
+    #[serde(flatten, serialize_with = "tenant::serialize_apart")]
     pub route: String,
     pub who: String,
     pub selection: String,
@@ -129,9 +132,11 @@ impl Database {
 
     /// Those that are running, and then the latest.
     pub fn resends(&self, route: Option<&str>, limit: u32) -> Result<Vec<Resend>> {
-        let sql = "SELECT * FROM resends WHERE route = coalesce(?, route) ORDER BY waiting > 0 \
-                   DESC, id DESC LIMIT ?";
-        self.rows(sql, params![route, limit], Resend::read)
+        let sql = format!(
+            "SELECT * FROM resends WHERE {} ORDER BY waiting > 0 DESC, id DESC LIMIT ?2",
+            within("?1")
+        );
+        self.rows(&sql, params![route, limit], Resend::read)
     }
 
     pub fn running_resends(&self) -> Result<Vec<Resend>> {

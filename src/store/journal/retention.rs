@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::input::tenant;
 use crate::store::sql::params;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,9 @@ pub struct Extent {
     pub oldest: Option<Timestamp>,
 }
 
+/// A route or tenant, and whether its verified deliveries are meant or the others.
+pub type Journal = (String, bool);
+
 /// The parcel that is next to go.
 struct Oldest {
     last_id: i64,
@@ -33,6 +37,24 @@ struct Oldest {
     keep: i64,
     /// Whether a resend is waiting to send one of its deliveries.
     is_queued: bool,
+}
+
+impl Extent {
+    pub fn add(&mut self, other: &Self) {
+        self.count += other.count;
+        self.bytes += other.bytes;
+        self.evicted += other.evicted;
+        self.oldest = self.oldest.into_iter().chain(other.oldest).min();
+    }
+}
+
+/// In milliseconds, by route.
+fn keeps(settings: &Settings) -> BTreeMap<&str, i64> {
+    settings
+        .routes
+        .iter()
+        .filter_map(|route| Some((route.name.as_str(), route.keep?.0.as_millis() as i64)))
+        .collect()
 }
 
 impl Database {
@@ -60,38 +82,71 @@ impl Database {
         Ok(all.into_iter().collect())
     }
 
-    /// Lets one batch expire, and says whether there may be more.
-    pub fn expire_journal(&self, settings: &Settings, now: Timestamp) -> Result<bool> {
-        let configured: BTreeMap<_, _> = settings
-            .routes
-            .iter()
-            .filter_map(|route| Some((&route.name, route.keep?.0.as_millis() as i64)))
-            .collect();
-        let mut expired = 0;
-        for (route, is_verified) in self.occupied_journals()? {
+    /// Those that have something to expire or are over a quota: held deliveries that end add to the
+    /// journal too, and a reload may lower a quota.
+    pub fn journals_to_tend(
+        &self,
+        settings: &Settings,
+        limits: &HoldSettings,
+        now: Timestamp,
+    ) -> Result<Vec<Journal>> {
+        let keeps = keeps(settings);
+        let sql = "SELECT own.route, own.is_verified, own.count + coalesce(totals.count, 0), own.bytes + coalesce(totals.bytes, 0), ended_at, keep
+                   FROM journal_totals AS own
+                   LEFT JOIN totals ON totals.route = own.route AND state = 'unverified' AND own.is_verified = FALSE
+                   JOIN parcels ON last_id = (SELECT last_id FROM parcels WHERE route = own.route AND is_verified = own.is_verified ORDER BY ended_at, last_id LIMIT 1)
+                   WHERE own.count > 0";
+        let all =
+            self.rows(sql, params![], |row| {
+                let (route, is_verified): Journal = (row.get(0)?, row.get(1)?);
+                let [count, bytes] = [row.get::<i64>(2)?, row.get(3)?].map(|it| it.max(0) as usize);
+                let quota = if is_verified {
+                    limits.kept
+                } else {
+                    limits.unverified
+                };
+                let keep = keeps
+                    .get(tenant::split(&route).0)
+                    .copied()
+                    .unwrap_or(row.get(5)?);
+                let is_due = row.get::<i64>(4)? + keep <= now.as_millisecond();
+                Ok((is_due || !Quota { bytes, count }.is_within(quota))
+                    .then_some((route, is_verified)))
+            })?;
+        Ok(all.into_iter().flatten().collect())
+    }
+
+    /// Does one batch, and says whether there may be more.
+    pub fn tend_journals(
+        &self,
+        journals: &[Journal],
+        settings: &Settings,
+        limits: &HoldSettings,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let (keeps, mut expired) = (keeps(settings), 0);
+        for (route, is_verified) in journals {
             let is_due = |oldest: &Oldest| {
-                let keep = configured.get(&route).copied().unwrap_or(oldest.keep);
+                let keep = keeps
+                    .get(tenant::split(route).0)
+                    .copied()
+                    .unwrap_or(oldest.keep);
                 oldest.ended_at + keep <= now.as_millisecond() && !oldest.is_queued
             };
-            while let Some(oldest) = self.oldest(&route, is_verified)?.filter(is_due) {
+            while let Some(oldest) = self.oldest(route, *is_verified)?.filter(is_due) {
                 self.execute(
                     "DELETE FROM parcels WHERE last_id = ?",
                     params![oldest.last_id],
                 )?;
-                expired += oldest.count;
+                // A parcel of one costs far more than its share.
+                expired += oldest.count.max(10);
                 if expired >= MAX_EXPIRED {
                     return Ok(true);
                 }
             }
+            self.keep_to_quota(route, *is_verified, limits)?;
         }
         Ok(false)
-    }
-
-    /// Held deliveries that end add to the journal too, and a reload may lower a quota.
-    pub fn keep_to_quotas(&self, limits: &HoldSettings) -> Result<()> {
-        let mut journals = self.occupied_journals()?.into_iter();
-        journals
-            .try_for_each(|(route, is_verified)| self.keep_to_quota(&route, is_verified, limits))
     }
 
     pub(super) fn keep_to_quota(
@@ -181,8 +236,9 @@ impl Database {
         Ok(!used.is_within(quota))
     }
 
-    fn occupied_journals(&self) -> Result<Vec<(String, bool)>> {
-        let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0";
+    /// Of very many, the largest.
+    fn occupied_journals(&self) -> Result<Vec<Journal>> {
+        let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0 ORDER BY is_verified, bytes DESC LIMIT 64";
         self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 

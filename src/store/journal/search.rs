@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::fmt;
 
 use crate::store::sql::params;
+use crate::store::sql::within;
 use jiff::Timestamp;
 
 use super::index::BLOCK;
@@ -17,6 +18,7 @@ use crate::verify::shown_id;
 /// Which deliveries to find. What is not given lets all through.
 #[derive(Clone, Default)]
 pub struct Filter {
+    /// With its tenants.
     pub route: Option<String>,
     /// As the sender has it, or as hookvet shows it.
     pub delivery_id: Option<String>,
@@ -93,14 +95,16 @@ impl Database {
 
     fn stretches(&self, filter: &Filter, after: i64, before: Option<i64>) -> Result<Vec<Stretch>> {
         // A delivery's id is filed under the kind that it was at first.
-        let sql =
+        let sql = format!(
             "SELECT max(min(first_id), ?2 + 1), min(max(last_id), ?3), max(latest) FROM blocks
                    WHERE block >= ?1 AND last_id > ?2 AND first_id <= ?3
-                     AND route = coalesce(?4, route) AND latest >= ?5 AND earliest <= ?6
+                     AND {} AND latest >= ?5 AND earliest <= ?6
                      AND iif(?10 IS NULL,
                        outcome = coalesce(?7, outcome) AND app_status BETWEEN ?8 AND ?9,
                        instr(delivery_ids, ?10) > 0 OR ?10 != ?11 AND instr(delivery_ids, ?11) > 0)
-                   GROUP BY block ORDER BY block";
+                   GROUP BY block ORDER BY block",
+            within("?4")
+        );
         let ((since, until), statuses) = (filter.times(), filter.statuses());
         let [id, shown] = filter
             .spellings()
@@ -118,7 +122,7 @@ impl Database {
             id,
             shown
         ];
-        self.rows(sql, values, |row| {
+        self.rows(&sql, values, |row| {
             Ok(Stretch {
                 first_id: row.get(0)?,
                 last_id: row.get(1)?,
@@ -130,10 +134,11 @@ impl Database {
     fn matches(&self, filter: &Filter, stretch: &Stretch) -> Result<Vec<Record>> {
         let sql = format!(
             "SELECT {} FROM deliveries NOT INDEXED WHERE id BETWEEN ?1 AND ?2
-               AND (?3 IS NULL OR route = ?3) AND arrived_at BETWEEN ?4 AND ?5
+               AND {} AND arrived_at BETWEEN ?4 AND ?5
                AND (?6 IS NULL OR outcome = ?6) AND coalesce(app_status, 0) BETWEEN ?7 AND ?8
                AND (?9 IS NULL OR delivery_id = ?9 OR delivery_id = ?10)",
-            Record::COLUMNS
+            Record::COLUMNS,
+            within("?3")
         );
         let ((since, until), statuses, [id, shown]) =
             (filter.times(), filter.statuses(), filter.spellings());

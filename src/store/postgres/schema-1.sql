@@ -161,6 +161,7 @@ CREATE TABLE evidence (
     state bytea NOT NULL,
     PRIMARY KEY (route, replica)
 );
+CREATE INDEX evidence_of_routes ON evidence (replica) WHERE route NOT LIKE '%/%';
 
 CREATE TABLE keyrings (name text PRIMARY KEY, version bigint NOT NULL, key_id bigint NOT NULL, contents bytea NOT NULL);
 CREATE INDEX keyrings_by_version ON keyrings (version);
@@ -196,6 +197,9 @@ CREATE TABLE replicas (
     reported_at bigint NOT NULL DEFAULT 0,
     report bytea
 );
+
+-- What has lately been asked of the replicas beyond their usual report, as the query of `/status`.
+CREATE TABLE inquiries (query text PRIMARY KEY, asked_at bigint NOT NULL);
 
 -- The one replica that may send a route's held and resent deliveries.
 CREATE TABLE leases (route text PRIMARY KEY, replica bigint NOT NULL, expires_at bigint NOT NULL);

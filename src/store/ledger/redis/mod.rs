@@ -22,7 +22,7 @@ use super::backend::{
     Backend, Claimant, Figures, Found, Holder, Record, Records, Role, Taker, Unreachable,
 };
 use crate::config::{RedisAccess, RedisSettings};
-use crate::input::Span;
+use crate::input::{Span, tenant};
 use crate::scheme::random_bytes;
 use connection::Link;
 
@@ -56,7 +56,10 @@ impl Backend for Redis {
             &lease,
             now,
         );
-        let found: String = self.0.run(Some(records.route), &command).await?;
+        let found: String = self
+            .0
+            .run(Some(tenant::split(records.route).0), &command)
+            .await?;
         Ok(match found.as_str() {
             "nothing" => Found::Nothing,
             "delivered" => Found::Delivered,
@@ -74,7 +77,7 @@ impl Backend for Redis {
     ) -> Result<(), Unreachable> {
         self.0
             .run(
-                Some(records.route),
+                Some(tenant::split(records.route).0),
                 &self.settlement(records, claimant, taker, now),
             )
             .await
@@ -106,7 +109,7 @@ impl Redis {
             Taker::Store(_) => self.settlement(records, claimant, Taker::Nobody, now),
             Taker::App | Taker::Nobody => self.settlement(records, claimant, taker, now),
         };
-        let (link, route) = (self.0.clone(), records.route.to_owned());
+        let (link, route) = (self.0.clone(), tenant::split(records.route).0.to_owned());
         tokio::spawn(async move {
             for pause in [200, 1000, 3000] {
                 tokio::time::sleep(Duration::from_millis(pause)).await;
