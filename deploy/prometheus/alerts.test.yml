@@ -585,3 +585,24 @@ tests:
       - alertname: HookvetJournalBehind
         eval_time: 7m
         exp_alerts: []
+
+  - name: tenants of shop need attention for 20 minutes on one replica, and those of blog for 10
+    interval: 1m
+    input_series:
+      - series: hookvet_tenants_needing_attention{job="hookvet", instance="a", route="shop"}
+        values: 2x20 0x10
+      - series: hookvet_tenants_needing_attention{job="hookvet", instance="b", route="shop"}
+        values: 0x30
+      - series: hookvet_tenants_needing_attention{job="hookvet", instance="a", route="blog"}
+        values: 1x10 0x20
+    alert_rule_test:
+      - alertname: HookvetTenantsNeedAttention
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: shop, severity: warning }
+            exp_annotations:
+              summary: Tenants of shop need attention.
+              description: Run `hookvet status`, which lists them first, each with its cause.
+      - alertname: HookvetTenantsNeedAttention
+        eval_time: 23m
+        exp_alerts: []

@@ -161,6 +161,15 @@ groups:
           summary: Route {{ $labels.route }} has no usable secret, so deliveries get 503.
           description: Run `hookvet secret add {{ $labels.route }}`, or put the secret back in its file or folder.
 
+      - alert: HookvetTenantsNeedAttention
+        expr: max by (job, route) (hookvet_tenants_needing_attention) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Tenants of {{ $labels.route }} need attention.
+          description: Run `hookvet status`, which lists them first, each with its cause.
+
       - alert: HookvetSecretTooOld
         expr: |
           max by (job, route, secret) (

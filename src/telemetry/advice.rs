@@ -3,7 +3,9 @@
 use jiff::Timestamp;
 
 use super::RECENT_MINUTES;
+use super::retirement::EXPIRES_SOON;
 use super::retirement::LONG_ENOUGH;
+use super::urgency::MAX_NAMED;
 use super::{Advice, Gauges, Need, RouteReport, RouteTelemetry, SecretReport, Urgency};
 use crate::input::Span;
 use crate::input::text::{counted, percent};
@@ -12,7 +14,6 @@ use crate::store::KeyStanding;
 use crate::store::deliveries::HeldState;
 use crate::store::journal::Resend;
 
-const EXPIRES_SOON: Span = Span::seconds(12 * 3600);
 const CERTIFICATE_EXPIRES_SOON: Span = Span::seconds(14 * 86_400);
 const HELD_TOO_LONG: Span = Span::seconds(15 * 60);
 
@@ -53,10 +54,12 @@ impl Gauges {
             }));
         }
         for (name, figures) in self
+            .stock
             .held
             .iter()
             .flatten()
-            .filter(|(name, it)| it.total() > 0 && snapshot.settings.route(name).is_err())
+            .filter(|(name, it)| it.total() > 0 && snapshot.settings.declared(name).is_none())
+            .take(MAX_NAMED)
         {
             let held = counted(figures.total(), "delivery is", "deliveries are");
             all.push(format!(
@@ -67,10 +70,16 @@ impl Gauges {
         let has_app = |name: &str| {
             snapshot
                 .settings
-                .route(name)
-                .is_ok_and(|route| !route.only_observes())
+                .declared(name)
+                .is_some_and(|route| !route.only_observes())
         };
-        for Resend { id, route, .. } in self.resends.iter().filter(|it| !has_app(&it.route)) {
+        for Resend { id, route, .. } in self
+            .stock
+            .resends
+            .iter()
+            .filter(|it| !has_app(&it.route))
+            .take(MAX_NAMED)
+        {
             all.push(format!(
                 "resend {id} waits for `{route}`, which only observes or is not in the config; \
                  bring the route back, or run `hookvet deliveries cancel {id}`"
@@ -152,13 +161,27 @@ impl RouteReport {
                 .iter()
                 .filter_map(|&state| self.advise_on_held(state, now)),
         );
-        let resends = gauges.resends.iter().filter(|resend| resend.route == *name);
+        let resends = gauges
+            .stock
+            .resends
+            .iter()
+            .filter(|resend| resend.route == *name);
         all.extend(
             resends.map(|resend| {
                 Urgency::Info.say(format!("resend {} is running: {resend}", resend.id))
             }),
         );
-        all.extend(self.advise_on_journal(telemetry, gauges));
+        if let Some(census) = gauges.census(telemetry) {
+            all.extend(census.advice(name));
+        } else {
+            all.extend(self.advise_on_journal(telemetry, gauges));
+        }
+        if telemetry.route.settings.is_a_tenants() {
+            for problem in telemetry.route.unreadable.iter().map(ToString::to_string) {
+                let is_told = all.iter().any(|advice| advice.text.contains(&problem));
+                all.extend((!is_told).then(|| Urgency::Attention.say(problem)));
+            }
+        }
         all.sort_by_key(|advice| advice.urgency);
         all
     }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 
 use crate::config::Snapshot;
 use crate::secret::State;
+use crate::secret::{SecretSet, Supply};
 
 /// The secrets as they were at one moment, by owner and id.
 #[derive(Default)]
@@ -26,7 +27,14 @@ impl Inventory {
             .admin
             .as_ref()
             .map(|admin| (&admin.token, &snapshot.admin_tokens));
-        let lines = of_routes.chain(admin).flat_map(|(supply, secrets)| {
+        Self::of(of_routes.chain(admin), now)
+    }
+
+    pub fn of<'a>(
+        lists: impl IntoIterator<Item = (&'a Supply, &'a SecretSet)>,
+        now: Timestamp,
+    ) -> Self {
+        let lines = lists.into_iter().flat_map(|(supply, secrets)| {
             secrets.states(now).map(|(secret, state)| {
                 let line = Line {
                     state,

@@ -65,6 +65,9 @@ impl Occurrence {
             Trouble::BrokenBody => "a delivery's body was cut short or badly framed; check the \
                                     timeouts and body limits of the proxy in front"
                 .into(),
+            Trouble::NoSecret if !detail.is_empty() => {
+                format!("no usable secret, so deliveries get 503: {detail}")
+            }
             Trouble::NoSecret => {
                 format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")
             }

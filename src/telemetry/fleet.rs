@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Inquiry;
 use super::{Advice, Report, RouteReport, Urgency};
 use crate::store::Member;
 
@@ -18,7 +19,8 @@ pub struct Replica {
 }
 
 impl Fleet {
-    pub fn new(members: Vec<Member>) -> Self {
+    /// Each member has answered this inquiry, among others.
+    pub fn new(members: Vec<Member>, inquiry: &Inquiry) -> Self {
         let live: BTreeSet<_> = members
             .iter()
             .filter(|it| it.silent_for.is_none())
@@ -28,13 +30,28 @@ impl Fleet {
             let (json, name) = (member.report.take(), &member.name);
             let is_replaced = member.silent_for.is_some() && live.contains(name);
             let report = match (member.silent_for, json) {
-                (Some(silence), _) if is_replaced => Err(format!("replica {name} ended without a \
-                    word {silence} ago and runs again; what it saw last is not known for 15 min")),
-                (Some(silence), _) => Err(format!("replica {name} has been silent for {silence}: \
+                (Some(silence), _) if is_replaced => Err(format!(
+                    "replica {name} ended without a \
+                    word {silence} ago and runs again; what it saw last is not known for 15 min"
+                )),
+                (Some(silence), _) => Err(format!(
+                    "replica {name} has been silent for {silence}: \
                     it has crashed, or cannot reach the database. The others send what it held, \
-                    and it is forgotten after 15 min")),
-                (None, None) => Err(format!("replica {name} did not report in time; see its log")),
-                (None, Some(json)) => serde_json::from_slice(&json).map_err(|error| format!("the report of replica {name} cannot be read ({error}); run the same release everywhere")),
+                    and it is forgotten after 15 min"
+                )),
+                (None, json) => match json
+                    .map(|json| serde_json::from_slice::<BTreeMap<String, Report>>(&json))
+                    .transpose()
+                {
+                    Ok(answers) => answers
+                        .and_then(|mut all| all.remove(&inquiry.query()))
+                        .ok_or_else(|| {
+                            format!("replica {name} did not report in time; see its log")
+                        }),
+                    Err(error) => Err(format!(
+                        "the report of replica {name} cannot be read ({error}); run the same release everywhere"
+                    )),
+                },
             };
             Replica {
                 member,

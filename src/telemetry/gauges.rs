@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Process, RouteTelemetry};
+use super::{Census, Process, RouteTelemetry, Stock, TenantPage};
 use crate::config::Snapshot;
 use crate::store::{Failures, KeyStanding, deliveries, journal, ledger};
 
@@ -19,13 +19,12 @@ pub struct Gauges {
     pub connections: usize,
     pub buffered_bytes: usize,
     pub replay: ledger::Figures,
-    /// By route. `None` without a store, or if it cannot be read: no figure is better than a zero.
-    pub held: Option<BTreeMap<String, deliveries::Figures>>,
-    pub kept: Option<BTreeMap<String, journal::Extent>>,
-    /// Those that are running.
-    pub resends: Vec<journal::Resend>,
+    pub stock: Arc<Stock>,
     pub store_failures: Failures,
     pub store_keys: Vec<KeyStanding>,
+    /// These two are by route. There are pages only for a report.
+    pub censuses: Arc<BTreeMap<String, Census>>,
+    pub tenant_pages: BTreeMap<String, TenantPage>,
 }
 
 impl Gauges {
@@ -33,6 +32,7 @@ impl Gauges {
     pub(super) fn kept(&self, telemetry: &RouteTelemetry) -> Option<journal::Extent> {
         let settings = &telemetry.route.settings;
         let extent = self
+            .stock
             .kept
             .as_ref()?
             .get(&settings.name)
@@ -44,7 +44,18 @@ impl Gauges {
     /// The figures of a route that holds deliveries or has done so.
     pub(super) fn held(&self, telemetry: &RouteTelemetry) -> Option<deliveries::Figures> {
         let settings = &telemetry.route.settings;
-        let figures = self.held.as_ref()?.get(&settings.name).cloned();
-        figures.or_else(|| settings.holds().then(Default::default))
+        let figures = self
+            .stock
+            .held
+            .as_ref()?
+            .get(&settings.name)
+            .filter(|it| !it.states.is_empty() || !it.events.is_empty());
+        figures
+            .cloned()
+            .or_else(|| settings.holds().then(Default::default))
+    }
+
+    pub(super) fn census(&self, telemetry: &RouteTelemetry) -> Option<&Census> {
+        self.censuses.get(&telemetry.route.settings.name)
     }
 }

@@ -6,8 +6,8 @@ use super::tally::{Recent, Streak};
 use super::trouble::Mending;
 use super::untaken::Summary;
 use super::{Advice, Gauges, Occurrence, Process, RouteTelemetry, Trouble, Urgency};
-use crate::input::Span;
 use crate::input::text::counted;
+use crate::input::{Span, tenant};
 use crate::store::deliveries::HeldState;
 use crate::verify::Reason;
 
@@ -18,7 +18,7 @@ const MANY: u64 = 3;
 const LONG_RUN: u64 = 10;
 
 impl Trouble {
-    fn advice(self, text: String) -> Advice {
+    pub(super) fn advice(self, text: String) -> Advice {
         Advice {
             reason: Some(self.name().into()),
             ..Urgency::Attention.say(text)
@@ -71,7 +71,7 @@ impl Gauges {
 impl RouteTelemetry {
     /// With notes on failures that call for nothing.
     pub(super) fn troubles(&self, gauges: &Gauges) -> Vec<Advice> {
-        let history = &self.stats.history;
+        let history = &self.history;
         let mut all = self.states(gauges);
         for recent in history.troubles.recent(gauges.now) {
             let is_told = all.iter().any(|it| it.is_about(recent.kind));
@@ -103,6 +103,14 @@ impl RouteTelemetry {
                     .map(|it| self.remind_of(&it)),
             );
         }
+        let of_tenants = gauges
+            .census(self)
+            .into_iter()
+            .flat_map(|census| census.troubles());
+        let untold: Vec<_> = of_tenants
+            .filter(|theirs| all.iter().all(|own| own.reason != theirs.reason))
+            .collect();
+        all.extend(untold);
         let failures = history.failures.recent(gauges.now);
         all.extend(
             failures
@@ -145,8 +153,16 @@ impl RouteTelemetry {
         let mut add = |trouble: Trouble, detail: &str| {
             all.push(trouble.advice(self.explain(&Occurrence::new(trouble, detail))))
         };
-        if route.verifier.secrets.current(now).is_none() {
-            add(Trouble::NoSecret, "");
+        if route.verifier.secrets.current(now).is_none() && !route.settings.has_tenants() {
+            // A route's own broken source is reported with the reload that failed.
+            let cause = route
+                .unreadable
+                .first()
+                .filter(|_| route.settings.is_a_tenants());
+            add(
+                Trouble::NoSecret,
+                &cause.map(ToString::to_string).unwrap_or_default(),
+            );
         }
         if let Some(silence) = self.silence(now) {
             add(Trouble::Silence, &silence.to_string());
@@ -176,17 +192,15 @@ impl RouteTelemetry {
                 successes == latest.successes || is_recent && !latest.is_outrun_by(successes)
             }
             Mending::NewKeysTaken => {
-                let taken_at = self.stats.history.taken_at.get();
+                let taken_at = self.history.taken_at.get();
                 successes == latest.successes && (is_recent || taken_at < Some(latest.at))
             }
             Mending::State => {
                 is_recent
                     && match trouble {
-                        Trouble::ReplayStore => gauges
-                            .replay
-                            .failure
-                            .as_ref()
-                            .is_some_and(|it| it.affects(&self.route.settings.name)),
+                        Trouble::ReplayStore => gauges.replay.failure.as_ref().is_some_and(|it| {
+                            it.affects(tenant::split(&self.route.settings.name).0)
+                        }),
                         Trouble::HoldStore => gauges.store_failures.present.is_some(),
                         _told_by_its_state => false,
                     }
@@ -197,7 +211,7 @@ impl RouteTelemetry {
 
     /// What to say of one reason's failed verifications, if anything.
     fn weigh(&self, recent: &Recent<Reason>, gauges: &Gauges) -> Option<Advice> {
-        let (reason, history) = (recent.kind, &self.stats.history);
+        let (reason, history) = (recent.kind, &self.history);
         let say = |count: u64, remedy: &str| {
             let count = counted(count, "request", "requests");
             format!("{count} failed as {reason} in {RECENT_MINUTES} min: {remedy}")
@@ -207,8 +221,8 @@ impl RouteTelemetry {
             .map_or(0, |held| held.depth(HeldState::Unverified).count);
         // No setting mends a leak, and what is still held shows that a new secret was the wrong
         // one.
-        let outlasts_changes =
-            reason == Reason::RevokedSecret || reason == Reason::Mismatch && unverified > 0;
+        let outlasts_changes = matches!(reason, Reason::RevokedSecret | Reason::UnknownTenant)
+            || reason == Reason::Mismatch && unverified > 0;
         let stands = |latest: &&Streak| {
             recent.counted > 0 && (latest.grounds == self.grounds_of(reason) || outlasts_changes)
         };

@@ -15,6 +15,7 @@ use crate::secret::KeyId;
 use crate::verify::Reason;
 
 pub(super) const RECENT_FAILURES: usize = 50;
+pub(super) const A_TENANTS_RECENT_FAILURES: usize = 10;
 const MAX_SIGNER_SETS: usize = 16;
 
 /// One route's recent past.
@@ -47,6 +48,8 @@ pub struct History {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct FailureRecord {
     pub time: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<String>,
     pub delivery_id: Option<String>,
     pub peer: IpAddr,
     pub secret: Option<String>,
@@ -56,9 +59,9 @@ pub struct FailureRecord {
 }
 
 impl History {
-    pub fn list(&self, record: FailureRecord) {
+    pub fn list(&self, record: FailureRecord, most: usize) {
         let mut recent = self.recent_failures.lock();
-        if recent.len() >= RECENT_FAILURES {
+        if recent.len() >= most {
             // The commonest kind makes room, so that junk does not push out what matters.
             let mut counts = [0; Reason::ALL.len()];
             recent.iter().for_each(|it| counts[it.reason as usize] += 1);
@@ -68,6 +71,11 @@ impl History {
             recent.remove(oldest.unwrap_or_default());
         }
         recent.push_front(record);
+    }
+
+    /// Differs whenever something has happened that is worth saving.
+    pub fn activity(&self) -> u64 {
+        self.verified.get() + self.taken.get() + self.troubles.total() + self.failures.total()
     }
 
     pub fn forget_failures(&self) {
@@ -82,6 +90,7 @@ impl History {
         let mut sets = self.taken_from.lock();
         if !signers.is_empty() && !sets.iter().rev().any(|set| set == signers) {
             self.taken_from_new_keys.add();
+            sets.reserve_exact(1);
             sets.push(signers.to_vec());
             if sets.len() > MAX_SIGNER_SETS {
                 sets.remove(0);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::RouteTelemetry;
 use super::history::History;
-use super::stats::RouteStats;
+
 use super::usage::Usage;
 use crate::config::{Route, Settings};
 use crate::secret::KeyId;
@@ -80,10 +80,7 @@ impl RouteTelemetry {
             let own = all.into_iter().find(|(_, past)| past.is_own);
             let history = own.map(|(saved, _)| saved.history).unwrap_or_default();
             history.heard_at.set(heard_at);
-            telemetry.stats = Arc::new(RouteStats {
-                history,
-                ..RouteStats::default()
-            });
+            telemetry.history = Arc::new(history);
         }
         telemetry
     }
@@ -91,8 +88,8 @@ impl RouteTelemetry {
     /// Takes in what another replica has seen since.
     pub fn absorb(&self, past: &Past) {
         let Some(saved) = self.read(past) else { return };
-        self.stats.history.heard_at.absorb(&saved.history.heard_at);
-        self.stats.history.untaken.absorb(&saved.history.untaken);
+        self.history.heard_at.absorb(&saved.history.heard_at);
+        self.history.untaken.absorb(&saved.history.untaken);
         for (secret, own) in self.route.verifier.secrets.iter().zip(&self.usage) {
             let theirs = saved
                 .usage
@@ -125,7 +122,7 @@ impl RouteTelemetry {
         let saved = serde_json::to_vec(&Saved {
             saved_at: now,
             is_last,
-            history: &self.stats.history,
+            history: &*self.history,
             usage,
         });
         saved
@@ -135,7 +132,7 @@ impl RouteTelemetry {
 
     /// Differs whenever there is something new to save.
     pub fn activity(&self) -> u64 {
-        let (stats, history) = (&self.stats, &self.stats.history);
+        let (stats, history) = (&self.stats, &self.history);
         let counters = stats
             .requests
             .iter()

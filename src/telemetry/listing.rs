@@ -1,15 +1,14 @@
-//! One page of many routes, those that need attention first.
+//! One page of many routes or tenants, those that need attention first.
 
-use std::fmt;
+use std::cmp::Ordering;
 
 use super::RouteReport;
-use crate::input::text::counted;
 
-pub const ROUTES_A_PAGE: usize = 50;
+pub const A_PAGE: usize = 50;
 
-/// The routes of one page.
+/// What one page has.
 pub struct Listing<T> {
-    pub routes: Vec<T>,
+    pub listed: Vec<T>,
     /// From 1, and no later than the last.
     pub page: usize,
     pub pages: usize,
@@ -17,49 +16,60 @@ pub struct Listing<T> {
     pub found: usize,
 }
 
+/// Whether `search` is a part of any of the texts, in either case.
+pub fn finds<'a>(search: &str, texts: impl IntoIterator<Item = &'a str>) -> bool {
+    let search = search.trim().as_bytes();
+    let has_it = |text: &str| {
+        text.as_bytes()
+            .windows(search.len())
+            .any(|part| part.eq_ignore_ascii_case(search))
+    };
+    search.is_empty() || texts.into_iter().any(has_it)
+}
+
 impl<T> Listing<T> {
-    /// `search` is a part of a route's name, path or scheme, in either case.
-    pub fn new(
-        mut routes: Vec<T>,
-        report: impl Fn(&T) -> &RouteReport,
-        search: &str,
-        page: usize,
-    ) -> Self {
-        let search = search.trim().to_lowercase();
-        routes.retain(|route| {
-            let RouteReport {
-                name, path, scheme, ..
-            } = report(route);
-            [name, path, scheme]
-                .iter()
-                .any(|text| text.to_lowercase().contains(&search))
-        });
-        routes.sort_by_key(|route| !report(route).needs_attention());
-        let (found, pages) = (routes.len(), routes.len().div_ceil(ROUTES_A_PAGE).max(1));
+    pub fn new(mut all: Vec<T>, order: impl Fn(&T, &T) -> Ordering, page: usize) -> Self {
+        all.sort_by(order);
+        let (found, pages) = (all.len(), all.len().div_ceil(A_PAGE).max(1));
         let page = page.clamp(1, pages);
-        let routes = routes
-            .into_iter()
-            .skip((page - 1) * ROUTES_A_PAGE)
-            .take(ROUTES_A_PAGE)
-            .collect();
         Self {
-            routes,
+            listed: all
+                .into_iter()
+                .skip((page - 1) * A_PAGE)
+                .take(A_PAGE)
+                .collect(),
             page,
             pages,
             found,
         }
     }
-}
 
-/// Where this page is.
-impl<T> fmt::Display for Listing<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Page {} of {}, of {}",
-            self.page,
-            self.pages,
-            counted(self.found, "route", "routes")
+    /// `search` is a part of a route's name, path or scheme, or has found some of its tenants.
+    pub fn of_routes(
+        mut routes: Vec<T>,
+        report: impl Fn(&T) -> &RouteReport,
+        search: &str,
+        page: usize,
+    ) -> Self {
+        routes.retain(|route| {
+            let RouteReport {
+                name,
+                path,
+                scheme,
+                tenants,
+                ..
+            } = report(route);
+            finds(search, [name, path, scheme].map(String::as_str))
+                || tenants.as_ref().is_some_and(|it| it.found > 0)
+        });
+        Self::new(
+            routes,
+            |a, b| {
+                report(b)
+                    .needs_attention()
+                    .cmp(&report(a).needs_attention())
+            },
+            page,
         )
     }
 }

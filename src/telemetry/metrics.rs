@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use jiff::Timestamp;
 
 use super::exposition::{Family, Page};
+use super::stats::SecretCounters;
 use super::{Advice, Gauges, Need, RouteTelemetry, Trouble, log};
+use super::{Census, Counter};
 use crate::input::Span;
 use crate::secret::{Secret, SecretSet, State};
 use crate::store::deliveries::{self, Event, HeldState};
@@ -18,10 +20,30 @@ pub fn render_metrics(gauges: &Gauges) -> Vec<u8> {
     gauges.health(&mut page);
     gauges.verification(&mut page);
     gauges.rotation(&mut page);
+    gauges.tenants(&mut page);
     gauges.stores(&mut page);
     gauges.journal(&mut page);
     gauges.process(&mut page);
     page.finish()
+}
+
+impl RouteTelemetry {
+    /// By the label `secret`, under which all tenants' secrets count as one.
+    fn labelled_counters(&self) -> impl Iterator<Item = (&str, &SecretCounters)> {
+        let ids = self
+            .route
+            .verifier
+            .secrets
+            .iter()
+            .map(|secret| secret.id.as_str());
+        let of_tenants = self
+            .route
+            .settings
+            .has_tenants()
+            .then_some(("*", &*self.stats.of_tenants));
+        ids.zip(self.counters.iter().map(|it| &**it))
+            .chain(of_tenants)
+    }
 }
 
 fn seconds(time: Timestamp) -> f64 {
@@ -55,6 +77,16 @@ impl Gauges {
                     value(telemetry, index, secret)
                         .into_iter()
                         .for_each(|value| family.add(&[route, ("secret", &secret.id)], value));
+                }
+            }
+        }
+    }
+
+    fn each_counter(&self, counter: fn(&SecretCounters) -> &Counter) -> impl FnOnce(&mut Family) {
+        move |family| {
+            for (route, telemetry) in self.routes() {
+                for (secret, counters) in telemetry.labelled_counters() {
+                    family.add(&[route, ("secret", secret)], counter(counters).get() as f64);
                 }
             }
         }
@@ -195,35 +227,35 @@ impl Gauges {
                 for (route, telemetry) in self.routes() {
                     let verifier = &telemetry.route.verifier;
                     for &reason in Reason::ALL {
-                        let mut add = |secret: &str, counts: &[super::Counter]| {
+                        let mut add = |secret: &str, counts: &[Counter]| {
                             family.add(
                                 &[route, ("secret", secret), ("reason", reason.name())],
                                 counts[reason as usize].get() as f64,
                             );
                         };
-                        if !reason.names_a_secret() {
+                        let can_befall = reason != Reason::UnknownTenant
+                            || telemetry.route.settings.has_tenants();
+                        if !reason.names_a_secret() && can_befall {
                             add("none", &telemetry.stats.failures);
                         }
-                        for (secret, counters) in verifier.secrets.iter().zip(&telemetry.counters) {
+                        for (secret, counters) in telemetry.labelled_counters() {
                             if reason.names_a_secret()
                                 || reason == Reason::Mismatch && verifier.scheme.has_kid()
                             {
-                                add(&secret.id, &counters.failures);
+                                add(secret, &counters.failures);
                             }
                         }
                     }
                 }
             },
         );
-        let failed =
-            self.each_secret(|it, index, _| Some(it.counters[index].failed_attempts.get() as f64));
+        let failed = self.each_counter(|it| &it.failed_attempts);
         page.counter(
             "hookvet_secret_failed_attempts_total",
             "Requests on which this secret was tried and none matched.",
             failed,
         );
-        let matches =
-            self.each_secret(|it, index, _| Some(it.counters[index].matches.get() as f64));
+        let matches = self.each_counter(|it| &it.matches);
         page.counter(
             "hookvet_secret_matches_total",
             "Verified requests that this secret matched.",
@@ -283,8 +315,17 @@ impl Gauges {
             "When the secret is retired.",
             expiry,
         );
-        let usable =
-            self.each_route(|it| it.route.verifier.secrets.usable(self.now).count() as f64);
+        let usable = |family: &mut Family| {
+            for (route, it) in self
+                .routes()
+                .filter(|(_, it)| !it.route.settings.has_tenants())
+            {
+                family.add(
+                    &[route],
+                    it.route.verifier.secrets.usable(self.now).count() as f64,
+                );
+            }
+        };
         page.gauge(
             "hookvet_usable_secrets",
             "Secrets that are accepted now.",
@@ -326,6 +367,26 @@ impl Gauges {
             "hookvet_last_reload_successful",
             "0 while any source is broken.",
             only(f64::from(self.snapshot.alarms.is_empty())),
+        );
+    }
+
+    fn tenants(&self, page: &mut Page) {
+        let each = |count: fn(&Census) -> usize| {
+            move |family: &mut Family| {
+                for (route, census) in self.censuses.iter() {
+                    family.add(&[("route", route)], count(census) as f64);
+                }
+            }
+        };
+        page.gauge(
+            "hookvet_tenants",
+            "The tenants that a route has.",
+            each(|it| it.count),
+        );
+        page.gauge(
+            "hookvet_tenants_needing_attention",
+            "Those of them that need attention.",
+            each(|it| it.troubled.len()),
         );
     }
 
@@ -442,11 +503,11 @@ impl Gauges {
     }
 
     fn journal(&self, page: &mut Page) {
-        let each_journal = |value: fn(Extent, &RouteTelemetry) -> i64| {
+        let each_journal = |value: fn(Extent) -> i64| {
             move |family: &mut Family| {
                 for (route, telemetry) in self.routes() {
                     if let Some(extent) = self.kept(telemetry) {
-                        family.add(&[route], value(extent, telemetry) as f64);
+                        family.add(&[route], value(extent) as f64);
                     }
                 }
             }
@@ -454,22 +515,30 @@ impl Gauges {
         page.gauge(
             "hookvet_journal_deliveries",
             "Deliveries in the journal.",
-            each_journal(|it, _| it.count),
+            each_journal(|it| it.count),
         );
         page.gauge(
             "hookvet_journal_bytes",
             "Their size before compression.",
-            each_journal(|it, _| it.bytes),
+            each_journal(|it| it.bytes),
         );
         page.counter(
             "hookvet_journal_evicted_total",
             "Verified deliveries that left it early, for a quota or the disk.",
-            each_journal(|it, _| it.evicted),
+            each_journal(|it| it.evicted),
         );
         page.counter(
             "hookvet_journal_skipped_total",
             "Requests that were not recorded.",
-            each_journal(|_, it| it.stats.not_recorded.get() as i64),
+            |family| {
+                // Above all while the store cannot be read.
+                for (route, it) in self
+                    .routes()
+                    .filter(|(_, it)| it.route.settings.keep.is_some())
+                {
+                    family.add(&[route], it.stats.not_recorded.get() as f64);
+                }
+            },
         );
     }
 

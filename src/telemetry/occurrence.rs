@@ -93,14 +93,19 @@ impl RouteTelemetry {
             grounds,
             self.successes(trouble),
         );
-        if let Some(suppressed) = self.stats.history.troubles.add(trouble, streak) {
+        let (at, own) = (streak.at, self.history.troubles.add(trouble, streak));
+        let admitted = self
+            .whole
+            .as_ref()
+            .map_or(own, |whole| whole.troubles.add_a_tenants(trouble, at, own));
+        if let Some(suppressed) = admitted {
             occurrence.log(self, &explanation, suppressed);
         }
     }
 
     /// Notes a delivery that was answered as a repeat.
     pub fn repeated(&self, delivery_id: impl FnOnce() -> Option<String>, now: Timestamp) {
-        let duplicates = &self.stats.history.duplicates;
+        let duplicates = &self.history.duplicates;
         duplicates.add(now);
         let (count, verified) = (
             duplicates.last(now, RECENT_MINUTES),
@@ -117,14 +122,14 @@ impl RouteTelemetry {
 
     /// How long nothing has verified, if that is longer than `max_silence`.
     pub fn silence(&self, now: Timestamp) -> Option<Span> {
-        let silence = Span::between(self.stats.history.heard_at.get()?, now);
+        let silence = Span::between(self.history.heard_at.get()?, now);
         (silence > self.route.settings.max_silence?).then_some(silence)
     }
 
     /// To be called each second. Logs once for each silence.
     pub fn listen_for_silence(&self, now: Timestamp) {
         if let Some(silence) = self.silence(now)
-            && self.stats.silence_logged_at.get() < self.stats.history.heard_at.get()
+            && self.stats.silence_logged_at.get() < self.history.heard_at.get()
         {
             self.stats.silence_logged_at.set(now);
             self.met(&Occurrence::new(Trouble::Silence, silence));
@@ -137,7 +142,7 @@ impl RouteTelemetry {
 
     /// The count of what shows this trouble to be over.
     pub(super) fn successes(&self, trouble: Trouble) -> u64 {
-        let history = &self.stats.history;
+        let history = &self.history;
         match trouble.mending() {
             Mending::Taken if trouble == Trouble::HoldQuota => {
                 history.taken.get() + history.held.get()

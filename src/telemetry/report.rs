@@ -6,42 +6,12 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::{Advice, TenantPage, Urgency};
 use super::{FailureRecord, Gauges, Need, Observation, RECENT_MINUTES, ReplyClass, RouteTelemetry};
-use crate::input::choice;
+
 use crate::secret::State;
 use crate::store::{deliveries, journal};
 use crate::verify::Reason;
-
-choice! {
-    /// How soon advice should be followed.
-    Urgency {
-        /// Deliveries are being lost, or will be.
-        Attention = "attention",
-        /// There is a step to take.
-        Action = "action",
-        Info = "info",
-    }
-}
-
-/// One thing that the operator should know or do.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Advice {
-    pub urgency: Urgency,
-    pub text: String,
-    /// The name of the trouble that it is about, if any.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
-}
-
-impl Urgency {
-    pub(super) fn say(self, text: impl Into<String>) -> Advice {
-        Advice {
-            urgency: self,
-            text: text.into(),
-            reason: None,
-        }
-    }
-}
 
 /// The state of one proxy.
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,6 +51,9 @@ pub struct RouteReport {
     pub held: Option<deliveries::Figures>,
     #[serde(default)]
     pub journal: Option<journal::Extent>,
+    /// On a route that has tenants. Its other figures are their sums.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenants: Option<TenantPage>,
     /// Most urgent first.
     pub advice: Vec<Advice>,
 }
@@ -138,7 +111,7 @@ impl RouteReport {
             &telemetry.route.verifier.secrets,
         );
         let recent = |series: &super::Series| series.last(now, RECENT_MINUTES);
-        let (history, verified) = (&telemetry.stats.history, telemetry.recently_verified(now));
+        let (history, verified) = (&telemetry.history, telemetry.recently_verified(now));
         let of_these_secrets: u64 = telemetry
             .usage
             .iter()
@@ -201,6 +174,7 @@ impl RouteReport {
             recent_failures: history.recent_failures.lock().iter().cloned().collect(),
             held: gauges.held(telemetry),
             journal: gauges.kept(telemetry),
+            tenants: gauges.tenant_pages.get(&settings.name).cloned(),
             advice: Vec::new(),
         };
         report.advice = report.advise(telemetry, gauges);

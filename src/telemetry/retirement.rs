@@ -11,6 +11,8 @@ use crate::secret::{Secret, SecretSet};
 /// for its rotation.
 pub(super) const LONG_ENOUGH: Span = Span::seconds(7 * 86_400);
 
+/// A secret that is still needed calls for attention from this long before its end.
+pub(super) const EXPIRES_SOON: Span = Span::seconds(12 * 3600);
 /// How long a secret is watched after a crash, unless the quiet period is shorter.
 const AFTER_A_CRASH: Span = Span::seconds(15 * 60);
 

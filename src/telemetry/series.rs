@@ -23,6 +23,10 @@ impl Series {
         match counts.back_mut() {
             Some((last, count)) if *last >= minute => *count = count.saturating_add(1),
             _ => {
+                // Most tenants never need room for a second minute.
+                if counts.is_empty() {
+                    counts.reserve_exact(1);
+                }
                 counts.push_back((minute, 1));
                 while counts
                     .pop_front_if(|(first, _)| *first + DAY <= minute)

@@ -2,15 +2,15 @@
 //! and are handed on from one snapshot to the next.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::Series;
-use super::history::History;
+use super::history::{A_TENANTS_RECENT_FAILURES, History, RECENT_FAILURES};
 use super::log::Throttle;
 use super::retirement::{Need, Observation, Retirement};
 use super::series::{Histogram, Moment, RECENT_MINUTES};
@@ -20,9 +20,9 @@ use super::{Counter, FailureRecord, Trouble};
 use crate::config::{Route, Settings};
 use crate::store::journal::Outcome;
 
-use crate::input::Span;
+use crate::input::{Span, tenant};
 use crate::secret::{DEFAULT_RETIRE_DELAY, KeyId, Secret};
-use crate::verify::{Failure, Reason, Verified};
+use crate::verify::{Cause, Failure, Reason, Verified};
 
 /// How many removed secrets serve to name the cause of a failure, and for how long.
 const MAX_REMOVED: usize = 8;
@@ -64,7 +64,8 @@ pub struct RouteStats {
     pub request_time: Histogram,
     pub upstream_time: Histogram,
     pub skew_millis: AtomicI64,
-    pub history: History,
+    /// Of all its tenants' secrets together.
+    pub of_tenants: Arc<SecretCounters>,
     pub(super) silence_logged_at: Moment,
     /// For lines that are about no trouble and no failure.
     pub log: Throttle,
@@ -82,15 +83,24 @@ pub struct SecretCounters {
 pub struct RouteTelemetry {
     pub route: Arc<Route>,
     pub settings: Arc<Settings>,
-    /// What its verdicts depend on. It goes into the store, and into no output.
-    grounds: String,
+    /// What its verdicts depend on, as of that time. It goes into the store, and into no output.
+    pub(super) grounds: (Timestamp, OnceLock<String>),
+    /// A tenant has its route's.
     pub stats: Arc<RouteStats>,
+    pub history: Arc<History>,
+    /// A tenant's route's, which counts the same again and has the allowance for the log.
+    pub(super) whole: Option<Arc<History>>,
     /// These two are in the order of the route's secrets.
     pub counters: Vec<Arc<SecretCounters>>,
     pub usage: Vec<Arc<Usage>>,
+    pub(super) gone: Option<Arc<Gone>>,
+}
+
+/// The secrets that a route no longer has.
+pub(super) struct Gone {
     /// Revoked keys whose entries have been removed. Deliveries that they signed may still be
     /// waiting, and the app may still hold one.
-    revoked_and_removed: Vec<KeyId>,
+    pub revoked: Vec<KeyId>,
     /// Secrets whose values have left their sources, each with when, newest first.
     removed: Vec<(Secret, Timestamp)>,
 }
@@ -140,24 +150,38 @@ impl RouteTelemetry {
         let revoked = before
             .into_iter()
             .flat_map(|before| before.revoked_keys(now));
-        let stats = before.map(|it| it.stats.clone()).unwrap_or_default();
-        if stats.history.heard_at.get().is_none() {
-            stats.history.heard_at.set(now);
-        }
-        Self {
-            revoked_and_removed: revoked
+        let gone = Gone {
+            revoked: revoked
                 .filter(|key| route.verifier.secrets.by_key(*key).is_none())
                 .collect(),
             removed: before
                 .map(|it| it.removed_by(&route, now))
                 .unwrap_or_default(),
-            grounds: hex::encode(route.grounds(now)),
-            stats,
+        };
+        let history = before.map(|it| it.history.clone()).unwrap_or_default();
+        if history.heard_at.get().is_none() {
+            history.heard_at.set(now);
+        }
+        Self {
+            gone: (!gone.revoked.is_empty() || !gone.removed.is_empty()).then(|| Arc::new(gone)),
+            grounds: (now, OnceLock::new()),
+            stats: before.map(|it| it.stats.clone()).unwrap_or_default(),
+            history,
+            whole: None,
             settings,
             route,
             counters,
             usage,
         }
+    }
+
+    /// Its own, and a tenant's route's.
+    pub fn histories(&self) -> impl Iterator<Item = &History> {
+        std::iter::once(&*self.history).chain(self.whole.as_deref())
+    }
+
+    fn removed(&self) -> impl Iterator<Item = &(Secret, Timestamp)> {
+        self.gone.iter().flat_map(|gone| &gone.removed)
     }
 
     fn removed_by(&self, successor: &Route, now: Timestamp) -> Vec<(Secret, Timestamp)> {
@@ -167,7 +191,7 @@ impl RouteTelemetry {
             .secrets
             .iter()
             .map(|secret| (secret, now));
-        let earlier = self.removed.iter().map(|(secret, when)| (secret, *when));
+        let earlier = self.removed().map(|(secret, when)| (secret, *when));
         let is_gone = |secret: &Secret| {
             successor
                 .verifier
@@ -185,15 +209,14 @@ impl RouteTelemetry {
 
     pub fn removed_secrets(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
         let lately = self
-            .removed
-            .iter()
+            .removed()
             .filter(move |(_, when)| now < REMOVED_MEMORY.after(*when));
         lately.map(|(secret, _)| secret)
     }
 
     pub fn revoked_keys(&self, now: Timestamp) -> impl Iterator<Item = KeyId> {
         (self.route.verifier.secrets.revoked_keys(now))
-            .chain(self.revoked_and_removed.iter().copied())
+            .chain(self.gone.iter().flat_map(|gone| &gone.revoked).copied())
     }
 
     /// The app's secrets that have the value of a sender's revoked one.
@@ -221,9 +244,11 @@ impl RouteTelemetry {
 
     /// The secrets at these indexes, newest first, have signed a delivery that arrived `now`.
     pub fn signed_by(&self, matched: &[usize], now: Timestamp) {
-        self.stats.history.verified.add();
-        self.stats.history.traffic.add(now);
-        self.stats.history.heard_at.set(now);
+        for history in self.histories() {
+            history.verified.add();
+            history.traffic.add(now);
+            history.heard_at.set(now);
+        }
         matched
             .iter()
             .for_each(|&index| self.counters[index].matches.add());
@@ -243,7 +268,7 @@ impl RouteTelemetry {
     }
 
     pub fn recently_verified(&self, now: Timestamp) -> u64 {
-        self.stats.history.traffic.last(now, RECENT_MINUTES)
+        self.history.traffic.last(now, RECENT_MINUTES)
     }
 
     /// What a failure for this reason depends on. Once that differs, the failure says nothing.
@@ -252,7 +277,12 @@ impl RouteTelemetry {
             Reason::MissingHeader | Reason::MalformedHeader => {
                 hex::encode(self.route.verifier.scheme.identity)
             }
-            _ => self.grounds.clone(),
+            _ => {
+                let (time, grounds) = &self.grounds;
+                grounds
+                    .get_or_init(|| hex::encode(self.route.grounds(*time)))
+                    .clone()
+            }
         }
     }
 
@@ -281,6 +311,7 @@ impl RouteTelemetry {
         let secret = failure.secret.map(|index| secrets[index].id.as_str());
         let record = FailureRecord {
             time: failed_request.time,
+            tenant: tenant::split(name).1.map(str::to_owned),
             delivery_id: failed_request.delivery_id.clone(),
             peer: failed_request.peer,
             secret: secret.map(str::to_owned),
@@ -295,17 +326,24 @@ impl RouteTelemetry {
                 failure.secret.map(|index| &secrets[index]),
             ),
         };
-        let (history, time) = (&self.stats.history, failed_request.time);
+        let (history, time) = (&self.history, failed_request.time);
         let admitted = if failed_request.looks_real {
-            let streak = Streak::new(
-                time,
-                record.remedy.clone(),
-                self.grounds_of(reason),
-                history.verified.get(),
-            );
-            history.failures.add(reason, streak)
+            let grounds = match &failure.cause {
+                Cause::UnknownTenant(name) => name.clone(),
+                _ => self.grounds_of(reason),
+            };
+            let streak = Streak::new(time, record.remedy.clone(), grounds, history.verified.get());
+            let own = history.failures.add(reason, streak);
+            self.whole
+                .as_ref()
+                .map_or(own, |whole| whole.failures.add_a_tenants(reason, time, own))
         } else {
-            history.failures.add_noise(reason, time)
+            // No tenant grows by what a scanner sends.
+            self.whole
+                .as_ref()
+                .unwrap_or(history)
+                .failures
+                .add_noise(reason, time)
         };
         if let Some(suppressed) = admitted {
             let FailureRecord {
@@ -317,7 +355,16 @@ impl RouteTelemetry {
             let (route, reason, secret) = (name.as_str(), reason.name(), secret.unwrap_or("none"));
             tracing::warn!(route, reason, secret, delivery_id, %peer, remedy, suppressed, "rejected");
         }
-        history.list(record);
+        match &self.whole {
+            Some(whole) if failed_request.looks_real => {
+                history.list(record.clone(), A_TENANTS_RECENT_FAILURES);
+                whole.list(record, RECENT_FAILURES);
+            }
+            whole => whole
+                .as_ref()
+                .unwrap_or(history)
+                .list(record, RECENT_FAILURES),
+        }
     }
 
     /// In the order of the route's secrets. `quiet_period` is the config's.

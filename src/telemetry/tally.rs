@@ -11,7 +11,7 @@ use super::log::Throttle;
 use super::series::RECENT_MINUTES;
 use crate::input::Span;
 
-const RECENT: Span = Span::seconds(RECENT_MINUTES as u64 * 60);
+pub(super) const RECENT: Span = Span::seconds(RECENT_MINUTES as u64 * 60);
 
 /// A tally for each kind that has happened.
 #[derive(Serialize, Deserialize)]
@@ -77,6 +77,36 @@ impl<K: Ord + Copy> Tallies<K> {
         }
         tally.latest = Some(streak);
         tally.log.admit()
+    }
+
+    /// Counts what a tenant has had. Its line in the log needs the leave of both.
+    pub fn add_a_tenants(
+        &self,
+        kind: K,
+        now: Timestamp,
+        admitted: Option<Option<u64>>,
+    ) -> Option<Option<u64>> {
+        let mut all = self.0.lock();
+        let tally = all.entry(kind).or_default();
+        tally.counted.add(now);
+        let (own, whole) = (admitted?, tally.log.admit()?);
+        Some(own.into_iter().chain(whole).reduce(|a, b| a + b))
+    }
+
+    /// When the latest of any kind was.
+    pub fn latest(&self) -> Option<Timestamp> {
+        self.0
+            .lock()
+            .values()
+            .filter_map(|tally| Some(tally.latest.as_ref()?.at))
+            .max()
+    }
+
+    /// Ends the latest streak of this kind, if it had these grounds.
+    pub fn mend(&self, kind: K, grounds: &str) {
+        if let Some(tally) = self.0.lock().get_mut(&kind) {
+            tally.latest.take_if(|latest| latest.grounds == grounds);
+        }
     }
 
     pub fn add_noise(&self, kind: K, now: Timestamp) -> Option<Option<u64>> {

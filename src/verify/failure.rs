@@ -22,6 +22,7 @@ choice! {
         RemovedSecret = "removed_secret",
         NoSecret = "no_secret",
         Mismatch = "mismatch",
+        UnknownTenant = "unknown_tenant",
     }
 }
 
@@ -36,6 +37,7 @@ impl Reason {
                 | Self::RemovedSecret
                 | Self::NoSecret
                 | Self::Mismatch
+                | Self::UnknownTenant
         )
     }
 
@@ -43,7 +45,11 @@ impl Reason {
     pub fn can_be_a_strangers(self) -> bool {
         matches!(
             self,
-            Self::MissingHeader | Self::MalformedHeader | Self::NoSecret | Self::Mismatch
+            Self::MissingHeader
+                | Self::MalformedHeader
+                | Self::NoSecret
+                | Self::Mismatch
+                | Self::UnknownTenant
         )
     }
 }
@@ -91,6 +97,8 @@ pub enum Cause {
         was_revoked: bool,
     },
     NoSecret,
+    /// With what the path has in a tenant's place, safe to print.
+    UnknownTenant(String),
     Mismatch {
         /// Without its query, if the scheme signs it.
         checked_url: Option<String>,
@@ -135,6 +143,7 @@ impl Cause {
             Self::WrongUrl { .. } => Reason::WrongUrl,
             Self::WrongRoute { .. } => Reason::WrongRoute,
             Self::NoSecret => Reason::NoSecret,
+            Self::UnknownTenant(_) => Reason::UnknownTenant,
             Self::Removed { .. } => Reason::RemovedSecret,
             Self::Mismatch { .. } => Reason::Mismatch,
         }

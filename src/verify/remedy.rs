@@ -2,6 +2,7 @@
 
 use super::Cause;
 use crate::input::Spelling;
+use crate::input::tenant;
 use crate::scheme::split_origin;
 use crate::secret::{Origin, Secret, State};
 
@@ -129,6 +130,13 @@ impl Cause {
             Self::NoSecret => format!(
                 "the route has no usable secret; add one at its source, or with `hookvet secret \
                  add {route}`"
+            ),
+            Self::UnknownTenant(name) if tenant::is_name(name) => format!(
+                "there is no tenant `{name}`; if that is a customer, add its secret at the route's sources or with `hookvet secret add {route} --tenant {name}`, or correct the URL at the sender"
+            ),
+            Self::UnknownTenant(name) => format!(
+                "`{name}` stands in the tenant's place, but {}; correct the URL at the sender",
+                tenant::RULE
             ),
             Self::Mismatch { checked_url: None } => "matches no known secret; if this is the real \
                 sender, it has a secret that hookvet lacks, so add that"
