@@ -10,7 +10,8 @@ use http_body_util::Full;
 use jiff::Timestamp;
 
 use super::RouteState;
-use super::headers::{HELD_AT, RESENT, ROUTE, SECRET_ID, TEST, is_forged, remove_where};
+use super::headers::{HELD_AT, RESENT, ROUTE, SECRET_ID, TENANT, TEST, is_forged, remove_where};
+use super::places::{Permit, Places};
 use super::resign::resign;
 use super::via::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
 use crate::config::{Route, Upstream};
@@ -47,11 +48,22 @@ pub enum Timing {
 /// The one way to the app. `event` is needed only where re-signing derives an id.
 pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<Mark>) -> Forwarded {
     let most = route.settings().max_concurrent;
-    let permit = match outbound.timing {
-        Timing::Live | Timing::Held(_) => route.places.take(most).await,
-        Timing::Resent(_) => route.places.take_for_resend(most),
+    // One tenant leaves half of the places to the others.
+    let own = match route.awake.as_ref().zip(most) {
+        Some((awake, most)) => Some(
+            take_place(
+                awake.tenant.places(),
+                Some(most.div_ceil(2)),
+                outbound.timing,
+            )
+            .await,
+        ),
+        None => None,
     };
-    let Some(_permit) = permit else {
+    if matches!(own, Some(None)) {
+        return Forwarded::AtMaxConcurrent;
+    }
+    let Some(_permit) = take_place(&route.places, most, outbound.timing).await else {
         return Forwarded::AtMaxConcurrent;
     };
     let Outbound {
@@ -99,6 +111,13 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
     }
 }
 
+async fn take_place(places: &Places, most: Option<usize>, timing: Timing) -> Option<Permit<'_>> {
+    match timing {
+        Timing::Live | Timing::Held(_) => places.take(most).await,
+        Timing::Resent(_) => places.take_for_resend(most),
+    }
+}
+
 fn request_for_app(
     route: &Route,
     upstream: &Upstream,
@@ -108,6 +127,9 @@ fn request_for_app(
 ) -> Result<Request<Full<bytes::Bytes>>, String> {
     let settings = &route.settings;
     let scheme = settings.scheme();
+    if settings.has_tenants() && upstream.path.is_some() {
+        return Err("it is from before the route had tenants, so its path at the app is not known; give this name to a route without tenants".into());
+    }
     let secret_id = receipt.secret_id().clone();
     let is_test = receipt.is_test();
     let mut delivery = receipt.into_delivery();
@@ -150,6 +172,12 @@ fn request_for_app(
     headers.insert(FORWARDED_FOR, via.forwarded_for.clone());
     headers.insert(FORWARDED_HOST, via.host.clone());
     headers.insert(ROUTE, settings.name_header.clone());
+    headers.extend(
+        settings
+            .tenant_header
+            .clone()
+            .map(|tenant| (TENANT, tenant)),
+    );
     headers.insert(SECRET_ID, secret_id);
     headers.extend(is_test.then_some((TEST, HeaderValue::from_static("true"))));
     if let Timing::Held(arrived_at) | Timing::Resent(arrived_at) = timing {

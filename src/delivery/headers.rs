@@ -7,6 +7,7 @@ use crate::scheme::Scheme;
 
 pub const SECRET_ID: HeaderName = HeaderName::from_static("hookvet-secret-id");
 pub const ROUTE: HeaderName = HeaderName::from_static("hookvet-route");
+pub const TENANT: HeaderName = HeaderName::from_static("hookvet-tenant");
 pub const TEST: HeaderName = HeaderName::from_static("hookvet-test");
 pub const HELD_AT: HeaderName = HeaderName::from_static("hookvet-held-at");
 pub const RESENT: HeaderName = HeaderName::from_static("hookvet-resent");

@@ -25,7 +25,8 @@ impl RouteState {
     ) -> Option<Entry> {
         let settings = self.settings();
         Some(Entry {
-            keep: settings.keep?,
+            // An unknown tenant grows nothing.
+            keep: settings.keep.filter(|_| !settings.has_tenants())?,
             route: settings.shared_name.clone(),
             arrived_at,
             delivery_id: None,

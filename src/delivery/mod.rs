@@ -21,6 +21,8 @@ mod routes;
 mod senders;
 mod server;
 mod state;
+mod stocktaking;
+pub mod tenants;
 mod via;
 
 pub use routes::{RouteState, Routes};

@@ -37,11 +37,11 @@ impl Forwarded {
         if !self.was_tried() {
             return;
         }
-        let (history, class) = (
-            &route.telemetry.stats.history,
-            ReplyClass::of(self.status()),
-        );
-        history.replies[class as usize].add(now);
+        let (history, class) = (&route.telemetry.history, ReplyClass::of(self.status()));
+        route
+            .telemetry
+            .histories()
+            .for_each(|it| it.replies[class as usize].add(now));
         let Some(trouble) = self.trouble() else {
             let resent = match sent.timing {
                 Timing::Resent(arrived_at) => Some(arrived_at),

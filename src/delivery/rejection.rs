@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::RouteState;
+use crate::input::text::printable;
 use crate::store::deliveries::Promised;
 use crate::store::journal::{Entry, Recorder};
 use crate::telemetry::FailedRequest;
-use crate::verify::{Delivery, Failure, Reason};
+use crate::verify::{Cause, Delivery, Failure, Reason};
 
 /// All of a rejection but its cause.
 pub struct Rejection {
@@ -25,6 +26,16 @@ impl Rejection {
             recorder,
             held,
         } = self;
+        if let Some(tenant) = route.settings().path.tenant_in(delivery.target.path()) {
+            let cause = match route.settings().scheme().claims(&delivery.headers) {
+                Ok(_) => Cause::UnknownTenant(printable(tenant.as_bytes(), 80).replace('`', "%60")),
+                Err(fault) => Cause::Header {
+                    fault,
+                    fitting: Vec::new(),
+                },
+            };
+            return route.telemetry.failed(&cause.into(), &request);
+        }
         route.telemetry.failed(failure, &request);
         let (reason, fate) = (failure.cause.reason(), || {
             route.fate_of_rejected(delivery, failure)

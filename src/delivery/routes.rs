@@ -8,7 +8,9 @@ use jiff::Timestamp;
 
 use super::places::Places;
 use super::senders::Senders;
+use super::tenants::{Awake, Tenant, Tenants};
 use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
+use crate::input::tenant;
 use crate::net::Pool;
 use crate::store::journal::Revocations;
 use crate::telemetry::{Past, RouteTelemetry};
@@ -25,11 +27,16 @@ pub struct Routes {
     pub(super) pools: HashMap<(Option<Endpoint>, Option<PathBuf>), Arc<Pool>>,
 }
 
-/// A route with everything that it keeps across reloads.
+/// A route with everything that it keeps across reloads, or a tenant for as long as it is needed.
 pub struct RouteState {
     pub telemetry: Arc<RouteTelemetry>,
     pub(super) pool: Arc<Pool>,
+    /// A tenant shares its route's.
     pub(super) places: Arc<Places>,
+    /// On a route that has tenants.
+    pub tenants: Option<Arc<Tenants>>,
+    /// If this is a tenant.
+    pub(super) awake: Option<Awake>,
 }
 
 impl Routes {
@@ -52,15 +59,20 @@ impl Routes {
             let pool = pools
                 .entry(app)
                 .or_insert_with(|| kept.cloned().unwrap_or_default());
-            let before = before.and_then(|routes| routes.named(&settings.name));
+            let before = before.and_then(|routes| routes.declared(&settings.name));
             let known = before.map(|it| &*it.telemetry);
             let (route, config) = (route.clone(), snapshot.settings.clone());
             let telemetry = match saved.get(settings.name.as_str()) {
                 Some(saved) => RouteTelemetry::restored(route, config, saved, now),
                 None => RouteTelemetry::new(route, config, known, now),
             };
+            let telemetry = Arc::new(telemetry);
             all.push(Arc::new(RouteState {
-                telemetry: Arc::new(telemetry),
+                tenants: settings
+                    .has_tenants()
+                    .then(|| tenants_of(&telemetry, before.map(|it| &**it))),
+                awake: None,
+                telemetry,
                 pool: pool.clone(),
                 places: before.map(|it| it.places.clone()).unwrap_or_default(),
             }));
@@ -79,12 +91,81 @@ impl Routes {
         }
     }
 
-    pub fn named(&self, name: &str) -> Option<&Arc<RouteState>> {
-        self.by_name.get(name).map(|&index| &self.all[index])
+    /// A route, or by `ROUTE/TENANT` a tenant.
+    pub fn named(&self, name: &str) -> Option<Arc<RouteState>> {
+        match tenant::split(name) {
+            (route, None) => self.declared(route).cloned(),
+            (route, Some(tenant)) => self.declared(route)?.tenant(tenant),
+        }
+    }
+
+    pub fn declared(&self, route: &str) -> Option<&Arc<RouteState>> {
+        self.by_name.get(route).map(|&index| &self.all[index])
+    }
+
+    /// Whether there is such a tenant, and it has an app. This does not wake it.
+    pub(super) fn can_forward_for(&self, name: &str) -> bool {
+        let (route, name) = tenant::split(name);
+        let tenants = self
+            .declared(route)
+            .filter(|it| !it.settings().only_observes())
+            .and_then(|it| it.tenants.as_ref());
+        tenants
+            .zip(name)
+            .is_some_and(|(tenants, name)| tenants.get(name).is_some())
+    }
+
+    pub fn with_tenants(&self) -> impl Iterator<Item = (&Arc<RouteState>, &Arc<Tenants>)> {
+        self.all
+            .iter()
+            .filter_map(|route| Some((route, route.tenants.as_ref()?)))
+    }
+
+    /// It serves every change to the store's keyrings up to this one. `None` if it has no use for any.
+    pub(super) fn keyring_version(&self) -> Option<i64> {
+        let of_tenants = self
+            .with_tenants()
+            .filter_map(|(_, tenants)| tenants.keyring_version());
+        of_tenants.chain(self.snapshot.keyring_version).min()
     }
 }
 
+fn tenants_of(route: &Arc<RouteTelemetry>, before: Option<&RouteState>) -> Arc<Tenants> {
+    let known = before.and_then(|it| it.tenants.as_ref());
+    let is_alike = before.is_some_and(|it| {
+        it.settings()
+            .secrets
+            .has_sources_of(&route.route.settings.secrets)
+    });
+    known.filter(|_| is_alike).cloned().unwrap_or_else(|| {
+        let tenants = Arc::new(Tenants::load(route.clone(), known.map(|it| &**it)));
+        tenants.follow();
+        tenants
+    })
+}
+
 impl RouteState {
+    pub fn tenant(&self, name: &str) -> Option<Arc<Self>> {
+        self.wake(self.tenants.as_ref()?.get(name)?)
+    }
+
+    /// `None` unless this route has tenants.
+    pub fn wake(&self, tenant: Arc<Tenant>) -> Option<Arc<Self>> {
+        let among = self.tenants.clone()?;
+        Some(Arc::new(Self {
+            telemetry: Arc::new(tenant.wake(&self.telemetry)?),
+            pool: self.pool.clone(),
+            places: self.places.clone(),
+            tenants: None,
+            awake: Some(Awake { tenant, among }),
+        }))
+    }
+
+    /// Whether it is a tenant whose secrets have changed since.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.awake.as_ref().is_some_and(Awake::is_outdated)
+    }
+
     /// Its settings with the secrets that they name.
     pub fn loaded(&self) -> &Arc<Route> {
         &self.telemetry.route

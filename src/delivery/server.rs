@@ -15,7 +15,7 @@ use rustls::ServerConfig;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::{fleet, held, keeping};
+use super::{fleet, held, keeping, stocktaking};
 use crate::net::Incident;
 
 use super::{Proxy, request};
@@ -72,6 +72,7 @@ impl Server {
         std::thread::spawn(move || keep_current(watcher, &reloaded));
         let (mut housekeeping, mut keepers) = (JoinSet::new(), JoinSet::new());
         housekeeping.spawn(keep_house(proxy.clone()));
+        housekeeping.spawn(stocktaking::keep_taking_stock(proxy.clone()));
         let (stop_keepers, stop) = watch::channel(false);
         if let Some((store, recorder)) = proxy.store.clone().zip(proxy.recorder.clone()) {
             housekeeping.spawn(keeping::tend_journal(proxy.clone(), store.clone()));
@@ -84,11 +85,16 @@ impl Server {
                 );
                 housekeeping.spawn(fleet::keep_beating(proxy.clone(), store.clone(), id, name));
                 housekeeping.spawn(fleet::report_when_asked(proxy.clone(), store.clone(), id));
-                housekeeping.spawn(fleet::hear_others(proxy.clone(), store.clone(), id));
+                housekeeping.spawn(fleet::keep_hearing(proxy.clone()));
             }
             keepers.spawn(keeping::write_journal(
                 proxy.clone(),
                 recorder,
+                stop.clone(),
+            ));
+            keepers.spawn(keeping::save_tenants_evidence(
+                proxy.clone(),
+                store.clone(),
                 stop.clone(),
             ));
             keepers.spawn(keeping::save_evidence(proxy.clone(), store, stop));
@@ -108,6 +114,20 @@ impl Server {
             keepers,
             stop_keepers,
         })
+    }
+
+    /// Reads the config and every source now, and says whether anything has changed.
+    pub async fn reload(&self) -> bool {
+        let has_changed = self.reloader.reload().await;
+        let routes = self.proxy.routes.load_full();
+        let read = move || {
+            routes
+                .with_tenants()
+                .fold(has_changed, |any, (_, tenants)| tenants.read_all() | any)
+        };
+        tokio::task::spawn_blocking(read)
+            .await
+            .unwrap_or(has_changed)
     }
 
     /// Fails readiness, so that balancers turn away while requests are still served.

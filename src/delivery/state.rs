@@ -1,22 +1,24 @@
 //! What all requests share.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
 use super::Routes;
 use super::diagnosis::Diagnosis;
 use crate::config::Snapshot;
+use crate::input::tenant;
 use crate::net::{Buffers, Connections};
 use crate::store::deliveries::Intake;
 use crate::store::journal::Recorder;
 use crate::store::ledger::Ledger;
-use crate::store::{Database, Location, Store, StoreError};
-use crate::telemetry::{Gauges, Past, Process};
+use crate::store::{Location, SavedEvidence, Saving, Store, StoreError};
+use crate::telemetry::{Census, Past, Process, Stock};
 
 /// The service behind the public listener.
 pub struct Proxy {
@@ -38,6 +40,17 @@ pub struct Proxy {
     pub(super) started_at: Timestamp,
     /// In a fleet, someone is waiting for its report.
     pub(super) report_is_due: Notify,
+    /// In a fleet, what it has taken in of the others' evidence, and for which routes.
+    pub(super) heard: tokio::sync::Mutex<(Weak<Routes>, Arc<[Saving]>)>,
+    /// The last one, where there are too many tenants for each report to have its own.
+    pub(super) stocktaking: Mutex<Option<Stocktaking>>,
+}
+
+/// What takes the longer to find out the more tenants there are.
+#[derive(Clone)]
+pub(super) struct Stocktaking {
+    pub stock: Arc<Stock>,
+    pub censuses: Arc<BTreeMap<String, Census>>,
 }
 
 impl Proxy {
@@ -52,19 +65,25 @@ impl Proxy {
         let saved = store.as_ref().map_or(Ok(Vec::new()), |store| {
             store.read_now(|it| it.evidence(None))
         })?;
+        let past = |it| past_of(it, replica, &live);
         let mut pasts = HashMap::<_, Vec<_>>::new();
         for it in &saved {
-            let past = Past {
-                state: &it.state,
-                is_own: it.replica == replica.unwrap_or(0),
-                is_live: live.contains(&it.replica),
-            };
-            pasts.entry(it.route.as_str()).or_default().push(past);
+            pasts.entry(it.route.as_str()).or_default().push(past(it));
+        }
+        let ledger = Ledger::open(&snapshot, store.clone())?;
+        let routes = Routes::new(snapshot, None, &pasts);
+        if let Some(store) = store
+            .as_ref()
+            .filter(|_| routes.with_tenants().next().is_some())
+        {
+            restore_tenants(&routes, store, &live)?;
         }
         let recorder = store.clone().map(|store| Arc::new(Recorder::new(store)));
         Ok(Self {
-            ledger: Ledger::open(&snapshot, store.clone())?,
-            routes: ArcSwap::from_pointee(Routes::new(snapshot, None, &pasts)),
+            ledger,
+            routes: ArcSwap::from_pointee(routes),
+            stocktaking: Mutex::default(),
+            heard: <_>::default(),
             process: Arc::default(),
             is_stopping: AtomicBool::new(false),
             intake: store.clone().map(Intake::new),
@@ -99,49 +118,39 @@ impl Proxy {
         let present = self.routes.load();
         (!Arc::ptr_eq(&present, known)).then(|| arc_swap::Guard::into_inner(present))
     }
+}
 
-    pub async fn gauges(&self) -> Gauges {
-        self.diagnosis.catch_up().await;
-        let figures = |database: &Database| {
-            Ok((
-                database.figures()?,
-                (database.extents()?, database.running_resends()?),
-            ))
-        };
-        let read = match &self.store {
-            // A failure shows among the store's own, below.
-            Some(store) => store.read(figures).await.ok(),
-            None => None,
-        };
-        let (held, journal) = read.unzip();
-        let (kept, resends) = journal.unzip();
-        let routes = self.routes.load_full();
-        Gauges {
-            now: Timestamp::now(),
-            started_at: self.started_at,
-            snapshot: routes.snapshot.clone(),
-            routes: routes
-                .all
-                .iter()
-                .map(|route| route.telemetry.clone())
-                .collect(),
-            process: self.process.clone(),
-            connections: self.connections.count(),
-            buffered_bytes: self.buffers.used(),
-            replay: self.ledger.figures(),
-            held,
-            kept,
-            resends: resends.unwrap_or_default(),
-            store_failures: self
-                .store
-                .as_deref()
-                .map(Store::failures)
-                .unwrap_or_default(),
-            store_keys: self
-                .store
-                .iter()
-                .flat_map(|store| store.location.cipher.standings())
-                .collect(),
+fn past_of<'a>(saved: &'a SavedEvidence, own: Option<i64>, live: &[i64]) -> Past<'a> {
+    Past {
+        state: &saved.state,
+        is_own: saved.replica == own.unwrap_or(0),
+        is_live: live.contains(&saved.replica),
+    }
+}
+
+fn restore_tenants(routes: &Routes, store: &Store, live: &[i64]) -> Result<(), StoreError> {
+    let mut after = String::new();
+    loop {
+        let page = store.read_now(|it| it.evidence_of_tenants(&after))?;
+        for same in page.chunk_by(|a, b| a.route == b.route) {
+            let (route, name) = tenant::split(&same[0].route);
+            if let Some(route) = routes.declared(route)
+                && let Some(tenant) = route
+                    .tenants
+                    .as_ref()
+                    .zip(name)
+                    .and_then(|(all, name)| all.get(name))
+            {
+                let pasts: Vec<_> = same
+                    .iter()
+                    .map(|it| past_of(it, store.replica, live))
+                    .collect();
+                tenant.restore(&pasts, &route.telemetry);
+            }
+        }
+        match page.last() {
+            Some(last) => after.clone_from(&last.route),
+            None => return Ok(()),
         }
     }
 }

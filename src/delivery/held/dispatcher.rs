@@ -34,12 +34,12 @@ impl Dispatcher {
     }
 
     pub fn route(&self, name: &str) -> Option<Arc<RouteState>> {
-        self.proxy.routes.load().named(name).cloned()
+        self.proxy.routes.load().named(name)
     }
 
-    /// The routes that hold anything in one of the `wanted` states, each once.
+    /// The routes that hold anything in one of the `wanted` states, each once. Tenants have their own turns.
     pub async fn routes_with(&self, wanted: impl Fn(HeldState) -> bool) -> Vec<Arc<RouteState>> {
-        let Ok(mut occupied) = self.store.read(Database::occupied).await else {
+        let Ok(mut occupied) = self.store.read(Database::occupied_routes).await else {
             return Vec::new();
         };
         occupied.retain(|(_, state)| wanted(*state));
@@ -55,7 +55,7 @@ impl Dispatcher {
         resends
             .iter()
             .flatten()
-            .filter_map(|resend| self.route(&resend.route))
+            .filter_map(|resend| self.proxy.routes.load().declared(&resend.route).cloned())
             .collect()
     }
 

@@ -7,6 +7,7 @@ mod redeliver;
 mod release;
 mod resend;
 mod round;
+mod turns;
 mod upkeep;
 
 use std::collections::HashMap;
@@ -19,6 +20,7 @@ use super::Proxy;
 use crate::store::Store;
 use crate::store::deliveries::HeldState;
 use dispatcher::{Dispatcher, TICK};
+use round::Pace;
 
 /// Runs until `stop` is set, and then until the deliveries under way are settled.
 pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<bool>) {
@@ -28,6 +30,7 @@ pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<boo
     background.spawn(dispatcher.clone().retract_the_dead());
     background.spawn(dispatcher.clone().note_revocations());
     dispatcher.end_back_offs().await;
+    let turns = tokio::spawn(dispatcher.clone().give_tenants_turns());
     let mut rounds = HashMap::<String, JoinHandle<()>>::new();
     for tick in 0u64.. {
         for route in dispatcher
@@ -51,8 +54,13 @@ pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<boo
             .into_iter()
             .chain(dispatcher.routes_resending().await)
         {
-            let start =
-                |name: &String| tokio::spawn(dispatcher.clone().send_what_is_due(name.clone()));
+            let start = |name: &String| {
+                let round =
+                    dispatcher
+                        .clone()
+                        .send_what_is_due(name.clone(), Pace::default(), None);
+                tokio::spawn(async { drop(round.await) })
+            };
             rounds
                 .entry(route.settings().name.clone())
                 .or_insert_with_key(start);
@@ -62,6 +70,7 @@ pub async fn run(proxy: Arc<Proxy>, store: Arc<Store>, stop: watch::Receiver<boo
         }
     }
     background.shutdown().await;
+    finish("none", turns).await;
     for (route, round) in rounds {
         finish(&route, round).await;
     }

@@ -1,11 +1,14 @@
 //! Verifies held deliveries again when a route's secrets or scheme have changed.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
 use super::dispatcher::{Dispatcher, TICK};
 use crate::config::Route;
+use crate::delivery::Routes;
+use crate::duty::Duty;
 use crate::store::deliveries::{Filter, Held, HeldState, Verdict};
 use crate::store::ledger::Marks;
 use crate::store::{Database, Purpose, StoreError};
@@ -13,7 +16,7 @@ use crate::telemetry::RouteTelemetry;
 use crate::verify::Delivery;
 
 /// How far one route's unverified deliveries have been checked, and against what.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Cursor {
     against: [u8; 32],
     checked_through: i64,
@@ -30,19 +33,34 @@ enum Finding {
 
 impl Dispatcher {
     pub(super) async fn release_what_verifies(self) {
-        let mut cursors = HashMap::<String, Cursor>::new();
+        let (mut cursors, mut duty) = (HashMap::<String, Cursor>::new(), Duty::at_most_every(TICK));
+        let mut unchecked = Vec::new();
         loop {
-            let mut has_more = false;
-            // A page for each route in turn, so that a flood on one does not starve the others.
-            for route in self
-                .routes_with(|state| state == HeldState::Unverified)
-                .await
-            {
-                let cursor = cursors.entry(route.settings().name.clone()).or_default();
-                has_more |= self.check_page(&route.telemetry, cursor).await == Ok(true);
+            if duty.begin().is_some() {
+                let (routes, known) = (self.proxy.routes.load_full(), cursors.clone());
+                let look = move |database: &Database| {
+                    let began = Instant::now();
+                    Ok((find_unchecked(database, &routes, known)?, began.elapsed()))
+                };
+                if let Ok((found, took)) = self.store.read(look).await {
+                    (cursors, unchecked) = found;
+                    duty.rest_after(took);
+                } else {
+                    duty.rest_after(Duration::ZERO);
+                }
             }
-            if !has_more {
-                tokio::time::sleep(TICK).await;
+            // A page for each route in turn, so that a flood on one does not starve the others.
+            for name in std::mem::take(&mut unchecked) {
+                let Some(route) = self.route(&name) else {
+                    continue;
+                };
+                let cursor = cursors.entry(name.clone()).or_default();
+                unchecked.extend(
+                    (self.check_page(&route.telemetry, cursor).await == Ok(true)).then_some(name),
+                );
+            }
+            if unchecked.is_empty() {
+                tokio::time::sleep(duty.left()).await;
             }
         }
     }
@@ -64,6 +82,7 @@ impl Dispatcher {
         }
         let filter = Filter {
             route: Some(route.settings.name.clone()),
+            with_tenants: false,
             state: Some(HeldState::Unverified),
             after: cursor.checked_through,
         };
@@ -107,6 +126,26 @@ impl Dispatcher {
         cursor.checked_through = last;
         Ok(true)
     }
+}
+
+/// The cursors that are still of use, and the routes and tenants that have something beyond theirs.
+fn find_unchecked(
+    database: &Database,
+    routes: &Routes,
+    mut known: HashMap<String, Cursor>,
+) -> Result<(HashMap<String, Cursor>, Vec<String>), StoreError> {
+    let (mut cursors, mut unchecked, now) = (HashMap::new(), Vec::new(), Timestamp::now());
+    for (name, newest) in database.newest_unverified()? {
+        let Some(route) = routes.named(&name) else {
+            continue;
+        };
+        let cursor = known.remove(&name).unwrap_or_default();
+        if cursor.against != route.loaded().grounds(now) || Some(cursor.checked_through) < newest {
+            unchecked.push(name.clone());
+        }
+        cursors.insert(name, cursor);
+    }
+    Ok((cursors, unchecked))
 }
 
 fn judge_page(

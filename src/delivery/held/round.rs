@@ -20,7 +20,7 @@ const MAX_WINDOW_BYTES: i64 = 8 << 20;
 const MAX_ASKED_PAUSE: Duration = Duration::from_secs(60);
 
 /// How hard one route's app may be pressed.
-struct Pace {
+pub struct Pace {
     /// Starts at one, and grows by one with each success.
     window: usize,
     setbacks: u32,
@@ -45,15 +45,14 @@ struct UnderWay {
 }
 
 impl Dispatcher {
-    /// Delivers what is due on one route until nothing is.
-    pub(super) async fn send_what_is_due(self, name: String) {
-        let mut pace = Pace {
-            window: 1,
-            setbacks: 0,
-            paused_until: Instant::now(),
-            asked_until: Instant::now(),
-            with_app: HashMap::new(),
-        };
+    /// Delivers what is due on one route until nothing is. With `until`, it also ends then, and
+    /// waits out no pause.
+    pub(super) async fn send_what_is_due(
+        self,
+        name: String,
+        mut pace: Pace,
+        until: Option<Instant>,
+    ) -> Pace {
         let (mut attempts, mut lease) = (
             JoinSet::new(),
             RouteLease::new(self.store.clone(), name.clone()),
@@ -62,6 +61,7 @@ impl Dispatcher {
             // What was held before a route began to observe waits until it forwards again.
             let route = self
                 .route(&name)
+                .filter(|_| until.is_none_or(|until| Instant::now() < until))
                 .filter(|route| !self.is_stopping() && !route.settings().only_observes());
             let (has_lease, is_paused) = (lease.is_held().await, pace.is_paused());
             if let Some(route) = route.as_ref().filter(|_| !is_paused && pace.has_room(0)) {
@@ -91,12 +91,12 @@ impl Dispatcher {
             if attempts.is_empty() {
                 // Another replica may reach the app where this one cannot, unless the app has asked
                 // for time.
-                let is_over = route.is_none() || !is_paused;
+                let is_over = route.is_none() || !is_paused || until.is_some();
                 if is_over || pace.asked_until <= Instant::now() {
                     lease.give_up().await;
                 }
                 if is_over {
-                    return;
+                    return pace;
                 }
                 self.pause(
                     pace.paused_until
@@ -136,8 +136,20 @@ impl Dispatcher {
     }
 }
 
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            window: 1,
+            setbacks: 0,
+            paused_until: Instant::now(),
+            asked_until: Instant::now(),
+            with_app: HashMap::new(),
+        }
+    }
+}
+
 impl Pace {
-    fn is_paused(&self) -> bool {
+    pub fn is_paused(&self) -> bool {
         Instant::now() < self.paused_until
     }
 
@@ -156,7 +168,7 @@ impl Pace {
     fn admit(&mut self, due: &Due, route: &RouteSettings) -> bool {
         // A resend leaves half of the places to the deliveries whose senders are waiting.
         let places = route.max_concurrent.map(|most| {
-            if due.is_resend {
+            if due.is_resend || route.is_a_tenants() {
                 most.div_ceil(2)
             } else {
                 most

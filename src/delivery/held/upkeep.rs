@@ -73,6 +73,14 @@ impl Dispatcher {
                 .iter()
                 .flat_map(|route| route.telemetry.revoked_keys(now))
                 .collect();
+            for (route, tenants) in routes.with_tenants() {
+                let names = std::mem::take(&mut *tenants.revoking.lock());
+                for name in names {
+                    if !self.heed_revocations_of(route.tenant(&name)).await {
+                        tenants.revoking.lock().insert(name);
+                    }
+                }
+            }
             drop(routes);
             if revoked != noted {
                 let keys = revoked.clone();
@@ -86,6 +94,21 @@ impl Dispatcher {
             }
             tokio::time::sleep(TICK).await;
         }
+    }
+
+    /// No tick goes through all tenants, so each is dealt with when it changes. Says whether that
+    /// is done.
+    async fn heed_revocations_of(&self, tenant: Option<Arc<RouteState>>) -> bool {
+        let Some(tenant) = tenant else { return true };
+        let now = Timestamp::now();
+        let keys: Vec<_> = tenant.telemetry.revoked_keys(now).collect();
+        let note = move |database: &Database| {
+            keys.iter()
+                .try_for_each(|&key| database.note_revocation(key, now))
+        };
+        let is_noted = self.store.write(Purpose::Upkeep, note).await.is_ok();
+        self.apply_revocations(&tenant).await;
+        is_noted
     }
 
     pub(super) async fn expire(&self) {

@@ -64,7 +64,9 @@ impl Exchange<'_> {
                 rejection.conclude(delivery, &failure);
                 self.refusal(now)
             })?;
-        let needs_no_body = verifier.scheme.is_token() || verifier.secrets.is_empty();
+        // An unknown tenant goes as far as a bad signature would.
+        let needs_no_body = verifier.scheme.is_token()
+            || verifier.secrets.is_empty() && !self.route.settings().has_tenants();
         if needs_no_body && self.route.settings().hold_unverified.is_none() {
             let now = Timestamp::now();
             verifier
@@ -125,7 +127,7 @@ impl Exchange<'_> {
             let in_body = settings.scheme().delivery_id(claims, &delivery.body);
             rejection.request.delivery_id = in_body.as_deref().map(shown_id);
         }
-        if let Some(window) = settings.hold_unverified
+        if let Some(window) = settings.hold_unverified.filter(|_| !settings.has_tenants())
             && let Some((intake, limits)) = self.intake()
             // Released later, a test would arrive as a real delivery.
             && !delivery.headers.contains_key(TEST_PROOF)
@@ -172,9 +174,11 @@ impl Exchange<'_> {
 
     /// The same for every cause, so that the sender learns nothing.
     fn refusal(&self, now: Timestamp) -> Answer {
-        match self.route.verifier().secrets.current(now) {
-            Some(_) => Answer::Rejected(self.route.settings().reject_status),
-            None => Answer::Unavailable(Shortage::NoSecret),
+        let settings = self.route.settings();
+        if settings.has_tenants() || self.route.verifier().secrets.current(now).is_some() {
+            Answer::Rejected(settings.reject_status)
+        } else {
+            Answer::Unavailable(Shortage::NoSecret)
         }
     }
 }

@@ -42,11 +42,16 @@ impl Exchange<'_> {
         delivery.body = body.map_err(|fault| refuse(fault.into(), &delivery))?;
 
         // A secret that was revoked while the body dripped in must not let it through.
-        let (mut this, newer) = (self, self.proxy.newer_than(self.routes));
-        if let Some(routes) = &newer {
-            let route = routes.named(&self.route.settings().name);
-            let route =
-                route.ok_or_else(|| refuse(Answer::Unavailable(Shortage::Route), &delivery))?;
+        let newer = self
+            .proxy
+            .newer_than(self.routes)
+            .or_else(|| self.route.is_outdated().then(|| self.routes.clone()));
+        let newer = newer.map(|routes| (routes.named(&self.route.settings().name), routes));
+        let mut this = self;
+        if let Some((route, routes)) = &newer {
+            let route = route
+                .as_ref()
+                .ok_or_else(|| refuse(Answer::Unavailable(Shortage::Route), &delivery))?;
             this = Exchange {
                 routes,
                 route,
@@ -94,18 +99,30 @@ pub fn handle(
         ..Via::local()
     });
     let admitted = match routed {
-        Ok(index) => Ok((index, inbound::begin(&routes.all[index], head, via))),
+        Ok(index) => {
+            let route = &routes.all[index];
+            let tenant = route
+                .settings()
+                .path
+                .tenant_in(head.uri.path())
+                .and_then(|name| route.tenant(name));
+            Ok((
+                index,
+                inbound::begin(tenant.as_ref().unwrap_or(route), head, via),
+                tenant,
+            ))
+        }
         Err(answer) => Err(astray(proxy, &routes, peer, head, via, answer)),
     };
     // The head has been dealt with, so the future does not carry it.
     async move {
         let mut tested = None;
         let (Ok(answer) | Err(answer)) = match admitted {
-            Ok((index, delivery)) => {
+            Ok((index, delivery, tenant)) => {
                 Exchange {
                     proxy,
                     routes: &routes,
-                    route: &routes.all[index],
+                    route: tenant.as_ref().unwrap_or(&routes.all[index]),
                     peer,
                 }
                 .deliver(delivery, body, &mut tested)

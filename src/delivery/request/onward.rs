@@ -84,7 +84,7 @@ impl Exchange<'_> {
                     }
                     _ => {
                         if source == Source::Live && forwarded.was_tried() {
-                            let untaken = &self.route.telemetry.stats.history.untaken;
+                            let untaken = &self.route.telemetry.history.untaken;
                             untaken.add(
                                 now,
                                 label.delivery_id(settings.scheme()),
@@ -178,7 +178,7 @@ impl Exchange<'_> {
         let retry = failure.retry(failure.as_attempt(self.route.loaded(), arrived_at), 0, 0);
         let kept = intake.keep(new, verdict, retry).await;
         if kept.is_ok() {
-            &stats.history.held
+            &self.route.telemetry.history.held
         } else {
             &stats.not_held
         }
