@@ -1,14 +1,21 @@
 //! `hookvet check`
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use jiff::Timestamp;
 use serde_json::json;
 
 use super::output::{self, Outcome, Stop, say};
 use super::source::{Flags, Source};
 use crate::config::{Loader, Route, Snapshot};
+use crate::delivery::tenants::Tenants;
 use crate::input::text::counted;
 use crate::input::{Place, Problem, Problems};
 use crate::store::{Location, StoreError};
+use crate::telemetry::RouteTelemetry;
+
+const MAX_TENANT_WARNINGS: usize = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,9 +35,10 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         Loader::start(source.input_or_warn(&args.flags)?).and_then(|(loader, snapshot)| {
             let mut warnings = loader.warnings(&snapshot);
             warnings.extend(check_store(&snapshot)?);
-            Ok((snapshot, warnings))
+            let tenants = check_tenants(&snapshot, &mut warnings);
+            Ok((snapshot, warnings, tenants))
         });
-    let (snapshot, warnings) = match loaded {
+    let (snapshot, warnings, tenants) = match loaded {
         Err(problems) if args.json => {
             output::json(
                 &json!({ "ok": false, "errors": listed(&problems), "warnings": [], "routes": [] }),
@@ -44,7 +52,7 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         let routes: Vec<_> = snapshot
             .routes
             .iter()
-            .map(|route| describe(route, now))
+            .map(|route| describe(route, tenants.get(&route.settings.name), now))
             .collect();
         return output::json(
             &json!({ "ok": true, "errors": [], "warnings": listed(&warnings), "routes": routes }),
@@ -63,6 +71,10 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             settings.destination(),
             settings.scheme().name
         );
+        if let Some(count) = tenants.get(&settings.name) {
+            say!("  {}", counted(count, "tenant", "tenants"));
+            continue;
+        }
         say!(
             "  secrets: {}; fingerprint {}",
             if states.is_empty() {
@@ -82,6 +94,35 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         counted(warnings.len(), "warning", "warnings")
     );
     Ok(())
+}
+
+/// Returns how many each route has. No tenant's fault keeps the proxy from starting, so each is a
+/// warning.
+fn check_tenants(snapshot: &Snapshot, warnings: &mut Problems) -> BTreeMap<String, usize> {
+    let mut counts = BTreeMap::new();
+    for route in snapshot
+        .routes
+        .iter()
+        .filter(|route| route.settings.has_tenants())
+    {
+        let telemetry = RouteTelemetry::new(
+            route.clone(),
+            snapshot.settings.clone(),
+            None,
+            Timestamp::now(),
+        );
+        let tenants = Tenants::load(Arc::new(telemetry), None);
+        let (found, place) = (tenants.warnings(), &route.settings.place);
+        let more = found.len().saturating_sub(MAX_TENANT_WARNINGS);
+        warnings.extend(found.into_iter().take(MAX_TENANT_WARNINGS));
+        warnings.extend((more > 0).then(|| {
+            place.problem(format!(
+                "its tenants have {more} more warnings; mend those above to see them"
+            ))
+        }));
+        counts.insert(route.settings.name.clone(), tenants.count());
+    }
+    counts
 }
 
 /// Returns a warning for what the next start will mend. The store is not changed, whatever its
@@ -107,7 +148,7 @@ fn check_store(snapshot: &Snapshot) -> Result<Option<Problem>, Problem> {
         .then(|| place.problem(message)))
 }
 
-fn describe(route: &Route, now: Timestamp) -> serde_json::Value {
+fn describe(route: &Route, tenants: Option<&usize>, now: Timestamp) -> serde_json::Value {
     let (settings, secrets) = (&route.settings, &route.verifier.secrets);
     let states = secrets
         .states(now)
@@ -121,5 +162,6 @@ fn describe(route: &Route, now: Timestamp) -> serde_json::Value {
         "max_body": settings.max_body,
         "fingerprint": secrets.fingerprint(now),
         "secrets": states.collect::<Vec<_>>(),
+        "tenants": tenants,
     })
 }

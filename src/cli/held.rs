@@ -81,11 +81,8 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             state,
             limit,
         } => {
-            let filter = Filter {
-                route: route.clone(),
-                state: *state,
-                after: 0,
-            };
+            let route = source.route_or_all(route.clone())?;
+            let filter = Filter::new(route.clone(), *state, &settings);
             let found = store().map_or(Ok(Vec::new()), |store| store.list(&filter, *limit))?;
             if let Some(route) = route.as_ref().filter(|_| found.is_empty()) {
                 settings.route(route).map_err(Stop::Usage)?;
@@ -242,18 +239,20 @@ impl Selection {
             }
             Ok::<_, StoreError>(())
         };
+        if source.tenant.is_some() && !self.ids.is_empty() {
+            return Err(Stop::usage(
+                "an id is enough to name a delivery; leave out --tenant",
+            ));
+        }
         let mut named = self.ids.clone();
         named.sort_unstable();
         named.dedup();
         change_all(&named)?;
-        let mut filter = Filter {
-            route: self
-                .state
-                .map(|_| source.route_name(self.route.clone()))
-                .transpose()?,
-            state: self.state,
-            after: 0,
-        };
+        let route = self
+            .state
+            .map(|_| source.route_name(self.route.clone()))
+            .transpose()?;
+        let mut filter = Filter::new(route, self.state, settings);
         while filter.route.is_some() {
             let ids: Vec<_> = store
                 .list(&filter, store.batch_size())?

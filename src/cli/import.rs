@@ -170,6 +170,9 @@ impl Move<'_> {
                 warnings.extend(self.copy_keyring(old, name, new)?);
             }
         }
+        for new in self.new.routes.iter().filter(|route| route.has_tenants()) {
+            warnings.extend(self.copy_tenants(&new.secrets)?);
+        }
         if let Some(file) = self.old.hold.as_ref().and_then(|hold| hold.backend.path()) {
             let resends = self.events(&Home::File(file.clone()))?;
             for same in resends.chunk_by(|a, b| a.route == b.route) {
@@ -203,8 +206,34 @@ impl Move<'_> {
         Ok(warnings)
     }
 
+    fn copy_tenants(&self, new: &Supply) -> Outcome<Vec<String>> {
+        let old = self
+            .old
+            .declared(&new.owner)
+            .filter(|old| old.has_tenants() && new.roster().is_in_the_store());
+        let Some(old) = old.map(|it| &it.secrets) else {
+            return Ok(Vec::new());
+        };
+        let names = match (&old.keyring, self.from) {
+            (Some(Home::Store(route)), Some(from)) => from.tenants_with_keyrings(route)?,
+            (Some(Home::File(_)), _) => {
+                let listed = old.roster().list();
+                listed.unreadable.or(listed.names)?.into_iter().collect()
+            }
+            _ => Vec::new(),
+        };
+        let mut warnings = Vec::new();
+        for name in names {
+            let (old, new) = (old.of_tenant(&name), new.of_tenant(&name));
+            if let Some(home) = &old.keyring {
+                warnings.extend(self.copy_keyring(home, &new.owner, &new)?);
+            }
+        }
+        Ok(warnings)
+    }
+
     fn copy_keyring(&self, old: &Home, name: &str, supply: &Supply) -> Outcome<Option<String>> {
-        let Some(text) = self.text(old)? else {
+        let Some(text) = self.text(old)?.filter(|text| !text.is_empty()) else {
             return Ok(None);
         };
         let parse = |text: &str| keyring::parse(&Home::Store(name.into()), text, supply);
@@ -270,7 +299,7 @@ impl Move<'_> {
         routes.dedup();
         let unknown = routes
             .into_iter()
-            .filter(|route| self.new.route(route).is_err());
+            .filter(|route| self.new.declared(route).is_none());
         let mut all: Vec<_> = unknown
             .map(|route| {
                 format!(

@@ -1,6 +1,7 @@
 //! The commands, one file each.
 
 mod arguments;
+mod awaiting;
 mod check;
 mod deliveries;
 mod demo;
@@ -19,6 +20,7 @@ mod source;
 mod state_dir;
 mod status;
 mod store;
+mod tenants;
 mod user;
 mod verify;
 
@@ -50,6 +52,9 @@ struct Cli {
     /// work on it
     #[arg(long, global = true, env = "HOOKVET_STATE_DIR", value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// On a route with {tenant} in its path, the one to work on; ROUTE/TENANT says the same
+    #[arg(long, global = true, value_name = "NAME")]
+    tenant: Option<String>,
     #[command(subcommand)]
     command: Command,
 }
@@ -64,6 +69,8 @@ enum Command {
     Check(check::Args),
     /// Manage a route's keyring
     Secret(secret::Args),
+    /// List or remove a route's tenants; `secret add --tenant` adds one
+    Tenants(tenants::Args),
     /// Show the health of a running proxy; exit 1 if something needs attention
     Status(status::Args),
     /// Send a signed test delivery through the running proxy
@@ -99,6 +106,7 @@ pub fn run() -> ExitCode {
             &Source {
                 config: cli.config,
                 state_dir: cli.state_dir,
+                tenant: cli.tenant,
             },
         ),
         Err(error)
@@ -116,10 +124,21 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(command: Command, source: &Source) -> Outcome {
+    if source.tenant.is_some()
+        && matches!(
+            command,
+            Command::Serve(_) | Command::Check(_) | Command::Store(_)
+        )
+    {
+        return Err(Stop::usage(
+            "this command is for all tenants; leave out --tenant",
+        ));
+    }
     match &command {
         Command::Check(args) if args.flags.sidecar.sidecar.has_destination() => {}
         Command::Check(_)
         | Command::Secret(_)
+        | Command::Tenants(_)
         | Command::Status(_)
         | Command::Send(_)
         | Command::Verify(_)
@@ -133,6 +152,7 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         Command::Demo(args) => block_on(demo::run(args)),
         Command::Check(args) => check::run(&args, source),
         Command::Secret(args) => block_on(secret::run(args, source)),
+        Command::Tenants(args) => block_on(tenants::run(args, source)),
         Command::Status(args) => block_on(status::run(args, source)),
         Command::Send(args) => block_on(send::run(args, source)),
         Command::Verify(args) => verify::run(&args, source),

@@ -6,6 +6,7 @@ use crate::config::{Endpoint, HoldSettings, WebUrl};
 use crate::input::Scalar;
 use crate::net::Client;
 use crate::store::Location;
+use crate::telemetry::Inquiry;
 use crate::telemetry::{Fleet, Report, RouteReport};
 use std::time::Duration;
 
@@ -36,20 +37,20 @@ impl Replicas {
     }
 
     /// `None` unless the store is shared and no replica is named.
-    pub fn fleet(&self, source: &Source) -> Outcome<Option<Fleet>> {
+    pub fn fleet(&self, source: &Source, inquiry: &Inquiry) -> Outcome<Option<Fleet>> {
         let Some(store) = self.shared_store(source)? else {
             return Ok(None);
         };
         let members = Location::of(&store, None).and_then(|location| {
-            location
-                .open()?
-                .map_or(Ok(Vec::new()), |it| it.members(Duration::ZERO))
+            location.open()?.map_or(Ok(Vec::new()), |it| {
+                it.members(&inquiry.query(), Duration::ZERO)
+            })
         });
         match members {
             Ok(members) if members.is_empty() => Err(Stop::no(
                 "no replica is running on this store; start one, or check `store.postgres`",
             )),
-            Ok(members) => Ok(Some(Fleet::new(members))),
+            Ok(members) => Ok(Some(Fleet::new(members, inquiry))),
             Err(error) => Err(Stop::no(format!(
                 "the replicas cannot be found: {error}. With --from, they are asked directly"
             ))),
@@ -65,8 +66,12 @@ impl Replicas {
     }
 
     /// Each replica's address or name, with its report or why there is none.
-    pub async fn reports(&self, source: &Source) -> Outcome<Vec<(String, Result<Report, String>)>> {
-        match self.fleet(source) {
+    pub async fn reports(
+        &self,
+        source: &Source,
+        inquiry: &Inquiry,
+    ) -> Outcome<Vec<(String, Result<Report, String>)>> {
+        match self.fleet(source, inquiry) {
             Ok(Some(fleet)) => return Ok(fleet.reports()),
             Err(Stop::No(why)) => return Ok(vec![(String::new(), Err(why))]),
             other => drop(other?),
@@ -74,7 +79,7 @@ impl Replicas {
         let ask = |endpoint: Endpoint| {
             (
                 endpoint.to_string(),
-                tokio::spawn(report(Client::new(endpoint))),
+                tokio::spawn(report(Client::new(endpoint), inquiry.query())),
             )
         };
         let mut reports = Vec::new();
@@ -94,7 +99,7 @@ impl Replicas {
         source: &Source,
         route: &str,
     ) -> Outcome<Vec<(String, Result<RouteReport, String>)>> {
-        let all = self.reports(source).await?;
+        let all = self.reports(source, &Inquiry::about(route)).await?;
         Ok(all
             .iter()
             .map(|(name, report)| RouteReport::among(name, report.as_ref(), route))
@@ -115,10 +120,13 @@ impl Replicas {
     }
 }
 
-async fn report(client: Client) -> Result<Report, String> {
-    let reply = client.get("/status").await.map_err(|error| {
-        format!("{error}; start the proxy, or name its metrics listener with --from")
-    })?;
+async fn report(client: Client, query: String) -> Result<Report, String> {
+    let reply = client
+        .get(format!("/status?{query}").trim_end_matches('?'))
+        .await
+        .map_err(|error| {
+            format!("{error}; start the proxy, or name its metrics listener with --from")
+        })?;
     serde_json::from_slice(reply.body()).map_err(|error| {
         format!(
             "{} is not hookvet's metrics listener ({error}); name that with --from",

@@ -47,7 +47,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         (Some(path), None) if path.starts_with('/') => (None, Some(path)),
         (route, path) => (route.clone(), path.as_ref()),
     };
-    let (settings, route) = source.route(&source.route_name(route)?)?;
+    let (settings, route) = source.route_with_secrets(&source.route_name(route)?)?;
     let target = path
         .map(|path| target_on(&route, &settings, path))
         .transpose()?;

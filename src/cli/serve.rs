@@ -125,7 +125,7 @@ impl Signals {
                 _ = self.terminate.recv() => return true,
                 _ = self.interrupt.recv() => return false,
                 _ = self.hangup.recv() => {
-                    if !server.reloader.reload().await {
+                    if !server.reload().await {
                         tracing::info!("SIGHUP: nothing has changed");
                     }
                 }

@@ -13,6 +13,8 @@ use super::state_dir::Started;
 use crate::config::{
     HoldSettings, Input, Listen, LogFormat, Overrides, RouteSettings, Settings, Sidecar,
 };
+
+use crate::input::tenant;
 use crate::input::{Problems, Span};
 use crate::scheme::Catalog;
 use crate::secret::{SecretSet, vault};
@@ -46,6 +48,8 @@ pub struct Flags {
 pub struct Source {
     pub config: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
+    /// A tenant's name, or `ROUTE/TENANT`.
+    pub tenant: Option<String>,
 }
 
 impl Source {
@@ -156,8 +160,41 @@ impl Source {
         }
     }
 
-    /// A route may be left out where there is only one.
+    /// A route may be left out where there is only one. With --tenant, this is `ROUTE/TENANT`.
     pub fn route_name(&self, given: Option<String>) -> Outcome<String> {
+        let Some(named) = &self.tenant else {
+            return self.only_route(given, |_| true);
+        };
+        let (own, name) = named
+            .split_once('/')
+            .map_or((None, &**named), |(route, name)| (Some(route), name));
+        if !tenant::is_name(name) {
+            return Err(Stop::usage(format!("--tenant: {}", tenant::RULE)));
+        } else if given
+            .as_deref()
+            .is_some_and(|route| route.contains('/') || own.is_some_and(|own| own != route))
+        {
+            return Err(Stop::usage(
+                "the route and --tenant both name a tenant or a route; leave out one",
+            ));
+        }
+        let route = self.only_route(given.or(own.map(Into::into)), RouteSettings::has_tenants)?;
+        Ok(tenant::join(&route, name))
+    }
+
+    /// For a command that takes all routes unless one is named.
+    pub fn route_or_all(&self, given: Option<String>) -> Outcome<Option<String>> {
+        (given.is_some() || self.tenant.is_some())
+            .then(|| self.route_name(given))
+            .transpose()
+    }
+
+    /// The one that is given, or else the only one that fits.
+    pub fn only_route(
+        &self,
+        given: Option<String>,
+        fits: fn(&RouteSettings) -> bool,
+    ) -> Outcome<String> {
         if let Some(name) = given {
             return Ok(name);
         }
@@ -165,11 +202,15 @@ impl Source {
         let names: Vec<_> = settings
             .routes
             .iter()
+            .filter(|route| fits(route))
             .map(|route| route.name.as_str())
             .collect();
         match names[..] {
             // A route that could not be read may be the one that is meant.
-            [only] if settings.routes_named == 1 => Ok(only.to_owned()),
+            [only] if settings.routes_named == settings.routes.len() => Ok(only.to_owned()),
+            [] if problems.is_empty() => Err(Stop::usage(
+                "no route has tenants; give one {tenant} in its path and its secrets",
+            )),
             [] => Err(problems.into()),
             _ => Err(Stop::usage(format!(
                 "there are several routes; name one, such as `{}`",
@@ -187,7 +228,7 @@ impl Source {
     ) -> Outcome<(String, Option<String>)> {
         if second.is_none() && matches!(self.implied()?, Input::Flags(..)) {
             let route = self.route_name(None)?;
-            let id = first.filter(|word| *word != route);
+            let id = first.filter(|word| !tenant::is_within(&route, word));
             return Ok((route, id));
         }
         Ok((self.route_name(first)?, second))
@@ -202,6 +243,22 @@ impl Source {
             }
             Err(_may_follow_from_those) if !problems.is_empty() => Err(problems.into()),
             Err(unknown) => Err(Stop::usage(unknown)),
+        }
+    }
+
+    /// For a command that needs the sender's secrets: a tenant must be named, and must exist.
+    pub fn route_with_secrets(&self, name: &str) -> Outcome<(Settings, Arc<RouteSettings>)> {
+        let (settings, route) = self.route(name)?;
+        match (tenant::split(name), settings.declared(name)) {
+            _ if route.has_tenants() => Err(Stop::usage(format!(
+                "each tenant of `{name}` has its own secrets; name one with --tenant"
+            ))),
+            ((whole, Some(name)), Some(declared)) if !declared.secrets.roster().has(name) => {
+                Err(Stop::usage(format!(
+                    "`{whole}` has no tenant `{name}`; `hookvet tenants list {whole}` shows those that it has, and `hookvet secret add {whole} --tenant {name}` adds one"
+                )))
+            }
+            _ => Ok((settings, route)),
         }
     }
 

@@ -10,36 +10,43 @@ use crate::input::text::{counted, percent};
 use crate::telemetry::{
     Advice, Fleet, Listing, RECENT_MINUTES, RouteReport, Urgency, disagreements,
 };
+use crate::telemetry::{Inquiry, TenantPage};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     replicas: Replicas,
-    /// Show only routes with this in their name, path or scheme
+    /// Show only routes with this in their name, path or scheme, and tenants with it in their name
     #[arg(
         long,
         value_name = "TEXT",
         default_value = "",
-        hide_default_value = true,
-        conflicts_with = "json"
+        hide_default_value = true
     )]
     search: String,
-    /// Which 50 routes to show; those that need attention come first
-    #[arg(long, default_value_t = 1, conflicts_with = "json")]
+    /// Which 50 routes or tenants to show; those that need attention come first
+    #[arg(long, default_value_t = 1)]
     page: usize,
-    /// Print JSON, with every route
+    /// Print JSON, with every route and one page of its tenants
     #[arg(long)]
     json: bool,
 }
 
 pub async fn run(args: Args, source: &Source) -> Outcome {
-    let fleet = match args.replicas.fleet(source) {
+    // With both names given, no config is needed.
+    let tenant = source.route_or_all(None)?;
+    let inquiry = Inquiry {
+        tenant,
+        search: args.search.clone(),
+        page: args.page,
+    };
+    let fleet = match args.replicas.fleet(source, &inquiry) {
         Err(Stop::No(_is_told_below)) => None,
         fleet => fleet?,
     };
     let asked = match &fleet {
         Some(fleet) => fleet.reports(),
-        None => args.replicas.reports(source).await?,
+        None => args.replicas.reports(source, &inquiry).await?,
     };
     let reports: Vec<_> = asked
         .iter()
@@ -58,6 +65,13 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         );
         troubles.extend(disagreements(&reports));
     }
+    if let Some(name) = inquiry.tenant.as_ref().filter(|name| {
+        !reports.is_empty() && reports.iter().all(|(_, it)| it.route(name).is_none())
+    }) {
+        troubles.push(format!(
+            "there is no tenant `{name}`; `hookvet status --search` finds one by a part of its name"
+        ));
+    }
     let is_fine =
         troubles.is_empty() && !reports.iter().any(|(_, report)| report.needs_attention());
     if args.json {
@@ -75,13 +89,13 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             Span::between(report.started_at, report.time)
         );
         print_advice("", &report.advice);
-        let listing = Listing::new(
+        let listing = Listing::of_routes(
             report.routes.iter().collect(),
             |route| route,
             &args.search,
             args.page,
         );
-        listing.routes.iter().copied().for_each(print_route);
+        listing.listed.iter().copied().for_each(print_route);
         if listing.found == 0 {
             say!("\nNo route matches.");
         } else if listing.pages > 1 {
@@ -91,7 +105,10 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
                 .filter(|route| route.needs_attention())
                 .count();
             say!(
-                "\n{listing}; {} attention. --page and --search show the others.",
+                "\nPage {} of {}, of {}; {} attention. --page and --search show the others.",
+                listing.page,
+                listing.pages,
+                counted(listing.found, "route", "routes"),
                 counted(troubled, "needs", "need")
             );
         }
@@ -203,6 +220,60 @@ fn print_route(route: &RouteReport) {
         );
     }
     print_advice("  ", &route.advice);
+    route.tenants.iter().for_each(print_tenants);
+}
+
+fn print_tenants(tenants: &TenantPage) {
+    let TenantPage {
+        count,
+        needing_attention,
+        found,
+        page,
+        pages,
+        listed,
+    } = tenants;
+    say!(
+        "  {}, of which {} attention",
+        counted(count, "tenant", "tenants"),
+        counted(needing_attention, "needs", "need")
+    );
+    let rows = listed.iter().map(|line| {
+        let state = if line.needs_attention {
+            "attention"
+        } else {
+            "-"
+        };
+        let advice = line.advice.as_ref().map_or("", |advice| &advice.text);
+        [
+            line.name.clone(),
+            state.into(),
+            line.verified.to_string(),
+            line.failed.to_string(),
+            line.held.to_string(),
+            relative(line.last_verified_at, "-"),
+            advice.into(),
+        ]
+    });
+    if !listed.is_empty() {
+        output::table(
+            "  ",
+            [
+                "tenant",
+                "needs",
+                "verified",
+                "failed",
+                "held",
+                "last verified",
+                "advice",
+            ],
+            rows,
+        );
+    }
+    if *pages > 1 {
+        say!(
+            "  Page {page} of {pages}, of {found}. --page and --search show the others, and --tenant one in full."
+        );
+    }
 }
 
 fn print_advice(indent: &str, advice: &[Advice]) {

@@ -69,12 +69,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, source: &Source) -> Outcome {
-    let (mut verifier, route, others) = match &args.route {
+    let (mut verifier, route, others) = match &source.route_or_all(args.route.clone())? {
         Some(name) => {
-            let (settings, route) = source.route(name)?;
+            let (settings, route) = source.route_with_secrets(name)?;
             let (secrets, problems) = route.secrets.read();
             let secrets = or_warn(secrets, problems)?;
-            let others = settings.routes.iter().filter(|other| other.name != *name);
+            let others = settings
+                .routes
+                .iter()
+                .filter(|other| other.name != *name && !other.has_tenants());
             (
                 route.verifier(secrets),
                 Some(route),

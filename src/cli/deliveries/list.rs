@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use super::filters::Filters;
 use crate::cli::output::{self, Outcome, Stop, remark, say};
+use crate::cli::source::Source;
 use crate::cli::store::print_request;
 use crate::config::Settings;
+use crate::input::tenant;
 use crate::input::text::counted;
 use crate::store::journal::{Attempt, Filter, Record};
 use crate::store::{Database, RequestView};
@@ -38,8 +40,16 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, store: Option<&Database>, settings: &Settings, json: bool) -> Outcome {
-        let filter = self.filters.with_route(self.route, store, settings)?;
+    pub fn run(
+        self,
+        store: Option<&Database>,
+        settings: &Settings,
+        source: &Source,
+        json: bool,
+    ) -> Outcome {
+        let filter = self
+            .filters
+            .with_route(source.route_or_all(self.route)?, store, settings)?;
         warn_unless_kept(&filter, settings);
         if self.follow {
             let store =
@@ -63,10 +73,12 @@ impl Args {
 }
 
 pub(super) fn warn_unless_kept(filter: &Filter, settings: &Settings) {
-    let mut routes = settings
-        .routes
-        .iter()
-        .filter(|route| filter.route.as_ref().is_none_or(|name| *name == route.name));
+    let mut routes = settings.routes.iter().filter(|route| {
+        filter
+            .route
+            .as_ref()
+            .is_none_or(|name| tenant::is_within(name, &route.name))
+    });
     if let Some(first) = routes.clone().next()
         && routes.all(|route| route.keep.is_none())
     {

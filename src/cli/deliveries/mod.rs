@@ -56,7 +56,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             .ok_or_else(|| Stop::no("nothing has been kept yet"))
     };
     match args.command {
-        Command::List(list) => list.run(store.as_ref(), &settings, json),
+        Command::List(list) => list.run(store.as_ref(), &settings, source, json),
         Command::Show { id } => list::show(existing()?, id, &settings, json),
         Command::Resend(resend) => resend.run(existing()?, &settings, source, json).await,
         Command::Resends => resend::list(store.as_ref(), json),

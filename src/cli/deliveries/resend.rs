@@ -63,7 +63,7 @@ impl Args {
             no_wait,
             reason,
         } = self;
-        let selection = select(which, route, filters, limit, store, settings)?;
+        let selection = select(which, route, filters, limit, store, settings, source)?;
         let plan = store.plan_resend(&selection, &revocations(&selection, store, settings)?)?;
         plan.notes()
             .chain(plan.cautions(settings))
@@ -130,6 +130,7 @@ fn select(
     limit: Option<u32>,
     store: &Database,
     settings: &Settings,
+    source: &Source,
 ) -> Outcome<Selection> {
     let (ids, names): (Vec<_>, Vec<_>) = which
         .into_iter()
@@ -142,7 +143,7 @@ fn select(
         ))
     };
     let filter = filters
-        .with_route(route, Some(store), settings)
+        .with_route(source.route_or_all(route)?, Some(store), settings)
         .map_err(hint)?;
     let is_filtered = filter.route.is_some() || !filter.fields().is_empty() || limit.is_some();
     match (ids.is_empty(), is_filtered) {
@@ -178,11 +179,19 @@ fn revocations(
         }
         Selection::Range { filter, .. } => concerned.extend(filter.route.clone()),
     }
-    let routes = settings.routes.iter().filter(|route| {
-        !route.only_observes() && (concerned.is_empty() || concerned.contains(&route.name))
-    });
+    if concerned.is_empty() {
+        concerned.extend(settings.routes.iter().map(|route| route.name.clone()));
+    }
+    let routes = concerned
+        .iter()
+        .filter_map(|name| settings.route(name).ok())
+        .filter(|route| !route.only_observes());
     let revoked = routes.map(|route| {
-        let (secrets, problems) = route.secrets.read();
+        let (secrets, problems) = if route.has_tenants() {
+            Default::default()
+        } else {
+            route.secrets.read()
+        };
         warn(&problems);
         (
             route.name.clone(),

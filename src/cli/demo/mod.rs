@@ -156,9 +156,10 @@ async fn cut_over(stage: &Stage) -> Outcome {
             .proxy
             .gauges()
             .await
+            .stock
             .held
-            .unwrap_or_default()
-            .get(INVOICES)
+            .as_ref()
+            .and_then(|held| held.get(INVOICES))
             .map_or(0, |figures| figures.total())
     };
     stage::wait_for(async || held().await > 0).await;

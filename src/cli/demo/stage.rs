@@ -163,7 +163,7 @@ impl Stage {
     pub fn telemetry(&self, route: &str) -> Arc<RouteTelemetry> {
         let routes = self.server.proxy.routes.load();
         routes
-            .named(route)
+            .declared(route)
             .unwrap_or(&routes.all[0])
             .telemetry
             .clone()
@@ -288,7 +288,6 @@ impl Stage {
         // This waits for the diagnosis.
         self.server.proxy.gauges().await;
         let reason = telemetry
-            .stats
             .history
             .recent_failures
             .lock()
@@ -321,8 +320,7 @@ impl Stage {
     /// The story's failures were staged, and would stand as warnings for a quarter of an hour.
     pub fn forget_failures(&self) {
         for route in &self.server.proxy.routes.load().all {
-            let stats = &route.telemetry.stats;
-            stats.history.forget_failures();
+            route.telemetry.history.forget_failures();
         }
     }
 

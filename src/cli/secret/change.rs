@@ -1,11 +1,10 @@
 //! The `hookvet secret` commands that change a secret's state, and what they report.
 
-use std::time::{Duration, Instant};
-
 use jiff::Timestamp;
 use serde_json::json;
 
 use super::context::{Context, Which};
+use crate::cli::awaiting::await_proxies;
 use crate::cli::output::{self, Outcome, Stop, remark, say};
 use crate::cli::replicas::Replicas;
 use crate::cli::store::{finish_writing, open};
@@ -15,8 +14,6 @@ use crate::secret::{Change, Changed, DEFAULT_RETIRE_DELAY, Origin, SecretText, S
 use crate::store::deliveries::HeldState;
 use crate::store::{Database, Purpose};
 use crate::telemetry::{Evidence, RouteReport};
-
-const PROXY_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Context<'_> {
     pub async fn change(&self, route: &str, change: &Change) -> Outcome {
@@ -192,7 +189,9 @@ impl Context<'_> {
         mut changed: Changed,
         generated: Option<&SecretText>,
     ) -> Outcome {
-        changed.notes.extend(self.await_proxy(route, supply).await);
+        changed
+            .notes
+            .extend(self.await_secrets(route, supply).await);
         let notes = changed.notes.join("\n");
         match generated.map(SecretText::expose) {
             secret if self.json => output::json(
@@ -214,9 +213,7 @@ impl Context<'_> {
         output::was_written(generated.is_some()).map_err(unseen)
     }
 
-    /// Waits until the local proxy or the fleet has the change, so that the next command can rely
-    /// on it.
-    async fn await_proxy(&self, route: &str, supply: &Supply) -> Option<String> {
+    async fn await_secrets(&self, route: &str, supply: &Supply) -> Option<String> {
         let (secrets, unreadable) = supply.read_at_once();
         let has_it = |report: &RouteReport| {
             let theirs = report
@@ -231,50 +228,11 @@ impl Context<'_> {
             };
             fingerprint == Some(&secrets.fingerprint(Timestamp::now()))
         };
-        let is_fleet = self
-            .source
-            .shared_store()
-            .is_ok_and(|store| store.is_some());
-        let deadline = Instant::now() + PROXY_PATIENCE;
-        while unreadable.is_empty() {
-            let all = Replicas::default()
-                .route_reports(self.source, route)
-                .await
-                .ok()?;
-            let running: Vec<_> = all
-                .iter()
-                .filter_map(|(name, report)| Some((name, report.as_ref().ok()?)))
-                .collect();
-            let behind: Vec<_> = running
-                .iter()
-                .filter(|(_, report)| !has_it(report))
-                .map(|(name, _)| name.as_str())
-                .collect();
-            let unknown = all
-                .iter()
-                .filter_map(|(_, report)| report.as_ref().err())
-                .map(|why| format!("\nWarning: {why}."));
-            return Some(match (behind.is_empty(), is_fleet) {
-                _ if running.is_empty() => return None,
-                (true, true) => format!(
-                    "{} it.{}",
-                    counted(running.len(), "replica has", "replicas have"),
-                    unknown.collect::<String>()
-                ),
-                (true, false) => "The running proxy has it.".into(),
-                _ if Instant::now() < deadline => {
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                    continue;
-                }
-                (false, true) => format!(
-                    "Warning: it has not reached {}; see `hookvet status`.",
-                    behind.join(" and ")
-                ),
-                (false, false) => {
-                    "Warning: the running proxy does not have it yet; see `hookvet status`.".into()
-                }
-            });
+        let has_it = |report: Option<&RouteReport>| report.is_some_and(has_it);
+        if unreadable.is_empty() {
+            await_proxies(self.source, route, has_it).await
+        } else {
+            None
         }
-        None
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::cli::output::{Outcome, Stop};
 use crate::cli::source::Source;
+use crate::input::tenant;
 use crate::secret::Supply;
 use crate::secret::audit::Actor;
 
@@ -22,8 +23,26 @@ pub struct Which {
 }
 
 impl Context<'_> {
+    /// Also of a tenant that is yet to be added, and then with the path that it will have.
+    pub fn supply_to_add_to(&self, route: &str) -> Outcome<(Supply, Option<String>)> {
+        let (settings, _) = self.source.settings()?;
+        let roster = settings.declared(route).map(|it| it.secrets.roster());
+        match roster.zip(tenant::split(route).1) {
+            Some((roster, name)) if !self.resign && !roster.has(name) => {
+                let (_, own) = self.source.route(route)?;
+                roster.admits(name).map_err(Stop::Usage)?;
+                Ok((own.secrets.clone(), Some(own.address())))
+            }
+            _ => Ok((self.supply(route)?, None)),
+        }
+    }
+
     pub fn supply(&self, route: &str) -> Outcome<Supply> {
-        let (_, settings) = self.source.route(route)?;
+        let (_, settings) = if self.resign {
+            self.source.route(route)?
+        } else {
+            self.source.route_with_secrets(route)?
+        };
         let supply = if self.resign {
             settings.resign.as_ref().map(|it| it.secrets.clone())
         } else {

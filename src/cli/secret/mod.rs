@@ -145,14 +145,16 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             context.log(&route, id.as_deref())
         }
         Command::Generate { route, scheme } => {
-            let is_sidecars = scheme.is_none() && source.state_dir.is_some();
+            let is_sidecars =
+                scheme.is_none() && (source.state_dir.is_some() || source.tenant.is_some());
             let route = if is_sidecars {
                 Some(source.route_name(route)?)
             } else {
                 route
             };
             let scheme = match route {
-                Some(route) => context.supply(&route)?.scheme,
+                Some(route) if context.resign => context.supply(&route)?.scheme,
+                Some(route) => source.route(&route)?.1.secrets.scheme.clone(),
                 None => source
                     .catalog()?
                     .get(scheme.as_deref().unwrap_or("standard"), &Place::default())?,

@@ -57,10 +57,15 @@ impl Context<'_> {
                         "ID: {fault}. The secret itself goes on standard input"
                     ))
                 })?;
-            Ok((id, self.supply(&route)?, route))
+            let supply = if rotation.is_some() {
+                (self.supply(&route)?, None)
+            } else {
+                self.supply_to_add_to(&route)?
+            };
+            Ok((id, supply, route))
         });
         let is_piped = !args.generate && !std::io::stdin().is_terminal();
-        let (id, supply, route) = match prepared {
+        let (id, (supply, new_path), route) = match prepared {
             Err(Stop::Usage(message)) if is_piped => {
                 return Err(Stop::Usage(format!("{message}\n{}", rescue_input())));
             }
@@ -119,13 +124,16 @@ impl Context<'_> {
             }
         };
         let changed = supply.edit(&change, &self.actor);
-        let changed = changed.map_err(|error| {
+        let mut changed = changed.map_err(|error| {
             if args.generate {
                 error
             } else {
                 incoming.rescued_from(error, supply.keyring_file())
             }
         })?;
+        changed
+            .notes
+            .extend(new_path.map(|path| format!("That is a new tenant, at {path}.")));
         self.announce(
             &route,
             &supply,

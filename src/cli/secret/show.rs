@@ -81,6 +81,11 @@ impl Context<'_> {
 
     pub fn log(&self, route: &str, id: Option<&str>) -> Outcome {
         let (settings, own) = self.source.route(route)?;
+        if own.has_tenants() && !self.resign {
+            return Err(Stop::usage(format!(
+                "each tenant of `{route}` has its own audit trail; name one with --tenant"
+            )));
+        }
         let mut trails = settings.trails(&own.name);
         if self.resign {
             (trails.keyring, trails.store) = (self.supply(route)?.keyring, None);
