@@ -12,8 +12,10 @@ use super::params::Params;
 use super::survey::Survey;
 use crate::config::Endpoint;
 use crate::delivery::probe::{self, Probe, Probed};
+use crate::delivery::tenants::Tenants;
 use crate::delivery::{RouteState, Routes};
 use crate::input::Span;
+use crate::input::tenant;
 use crate::input::text::counted;
 use crate::secret::audit::{self, Action, Actor, Event};
 use crate::secret::{Change, DEFAULT_RETIRE_DELAY, EditError, Incoming, NewSecret, Rotation};
@@ -73,6 +75,12 @@ impl Order<'_> {
             .map_or(0, |admin| admin.actions_per_hour);
         let (quotas, route) = (&self.admin.quotas, &self.route_state.settings().name);
         match *path {
+            ["secrets" | "rotate" | "test", ..] if self.route_state.tenants.is_some() => {
+                Err(Kind::BadRequest.because(format!(
+                    "each tenant has its own secrets; use /routes/{route}/tenants/NAME/ in the path"
+                )))
+            }
+            ["remove"] if self.route_state.settings().is_a_tenants() => self.remove_tenant().await,
             ["secrets"] => {
                 quotas
                     .within(
@@ -133,11 +141,58 @@ impl Order<'_> {
         let (supply, actor) = (self.route_state.settings().secrets.clone(), self.actor());
         let edited = tokio::task::spawn_blocking(move || supply.edit(&change, &actor)).await;
         let changed = edited.map_err(|error| EditError::Unwritable(error.to_string()))??;
-        self.admin.reloader.reload().await;
+        self.take_in_changes(|tenants, name| {
+            tenants.read(name);
+        })
+        .await;
         Ok(Done {
             message: changed.notes.join(" "),
             id: Some(changed.id),
             candidates: changed.candidates,
+            ..Done::default()
+        })
+    }
+
+    /// So that the next request can rely on them.
+    async fn take_in_changes(&self, read: fn(&Tenants, &str)) {
+        let (route, name) = tenant::split(&self.route_state.settings().name);
+        match self
+            .routes
+            .declared(route)
+            .and_then(|it| it.tenants.clone())
+            .zip(name.map(str::to_owned))
+        {
+            Some((tenants, name)) => {
+                if let Err(error) = tokio::task::spawn_blocking(move || read(&tenants, &name)).await
+                {
+                    tracing::error!(route, "reading a tenant failed: {error}");
+                }
+            }
+            None => {
+                self.admin.reloader.reload().await;
+            }
+        }
+    }
+
+    async fn remove_tenant(&self) -> Result<Done, Error> {
+        let (settings, actor) = (self.route_state.loaded().settings.clone(), self.actor());
+        settings.secrets.check_removable()?;
+        if let Some(store) = &self.admin.proxy.store {
+            let (name, revoked) = (
+                settings.name.clone(),
+                Vec::from_iter(self.route_state.telemetry.revoked_keys(Timestamp::now())),
+            );
+            store
+                .write(Purpose::Upkeep, move |it| it.see_off(&name, &revoked))
+                .await?;
+        }
+        let message = format!("Removed `{}`.", settings.name);
+        let removed =
+            tokio::task::spawn_blocking(move || settings.secrets.remove_tenant(&actor)).await;
+        removed.map_err(|error| Kind::Failed.because(error))??;
+        self.take_in_changes(Tenants::read_removed).await;
+        Ok(Done {
+            message,
             ..Done::default()
         })
     }
@@ -321,17 +376,22 @@ impl Order<'_> {
     }
 
     async fn resend(&self, selection: Selection) -> Result<Done, Error> {
-        let resend = self
+        let mut resends = self
             .admin
             .resend(self.route_state, &selection, self.actor())
             .await?;
-        let count = counted(resend.total, "delivery is", "deliveries are");
+        let count = counted(
+            resends.iter().map(|it| it.total).sum::<i64>(),
+            "delivery is",
+            "deliveries are",
+        );
+        let orders = match &resends[..] {
+            [only] => format!("resend {}", only.id),
+            several => format!("{} resends, one for each tenant", several.len()),
+        };
         Ok(Done {
-            message: format!(
-                "{count} on the way to the app again, as resend {}.",
-                resend.id
-            ),
-            resend: Some(resend),
+            message: format!("{count} on the way to the app again, as {orders}."),
+            resend: resends.pop().filter(|_| resends.is_empty()),
             ..Done::default()
         })
     }

@@ -16,17 +16,17 @@ use crate::store::RequestView;
 /// Held deliveries listed for each state.
 const PAGE: u32 = 500;
 
-pub async fn overview(admin: &Admin, routes: &Routes) -> Reply {
-    let survey = admin.survey(None).await;
+pub async fn overview(admin: &Admin, routes: &Routes) -> Result<Reply, Error> {
+    let survey = admin.survey_paged(None, &Params::read(b"")?).await?;
     let routes: Vec<_> = routes
         .all
         .iter()
         .map(|route_state| route(route_state, &survey))
         .collect();
-    reply(
+    Ok(reply(
         StatusCode::OK,
         &json!({ "advice": survey.advice(), "routes": routes }),
-    )
+    ))
 }
 
 pub async fn get(
@@ -35,14 +35,20 @@ pub async fn get(
     path: &[&str],
     query: &str,
 ) -> Result<Reply, Error> {
-    let report = async || route(route_state, &admin.survey(Some(route_state)).await);
+    let report = async || route(route_state, &admin.survey(route_state).await);
     let value = match *path {
         [] => report().await,
         ["secrets"] => json!({ "secrets": report().await["secrets"] }),
         ["failures"] => json!({ "failures": report().await["recent_failures"] }),
         ["traffic"] => {
-            let all = admin.survey(Some(route_state)).await.telemetry(route_state);
+            let all = admin.survey(route_state).await.telemetry(route_state);
             json!({ "hour": Traffic::last_hour(&all), "day": Traffic::last_day(&all) })
+        }
+        ["tenants"] if route_state.tenants.is_some() => {
+            let survey = admin
+                .survey_paged(Some(route_state), &Params::read(query.as_bytes())?)
+                .await?;
+            json!(survey.report(route_state).tenants)
         }
         ["audit"] => json!({ "events": view::audit_trail(route_state).await? }),
         ["held"] => {
@@ -62,7 +68,7 @@ pub async fn get(
         }
         ["resends"] => json!({ "resends": admin.resends(route_state, 100).await? }),
         ["resends", id] => json!(admin.find_resend(route_state, id).await?),
-        ["test" | "rotate"]
+        ["test" | "rotate" | "remove"]
         | ["deliveries", _]
         | ["secrets" | "held" | "deliveries" | "resends", _, _] => {
             return Err(Kind::WrongMethod.because("use POST"));

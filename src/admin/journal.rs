@@ -5,8 +5,10 @@ use std::sync::Arc;
 use super::Admin;
 use super::error::{Error, Kind};
 use super::params::Params;
+use crate::config::RouteSettings;
 use crate::delivery::RouteState;
 use crate::input::Count;
+use crate::input::tenant;
 use crate::scheme::Scheme;
 use crate::secret::audit::Actor;
 use crate::store::journal::{DeliveryView, Filter, Plan, Record, Resend, Selection};
@@ -95,7 +97,7 @@ impl Admin {
             .read(move |database| database.record(id))
             .await?;
         record
-            .filter(|record| record.route == route.settings().name)
+            .filter(|record| tenant::is_within(&record.route, &route.settings().name))
             .map(|_| id)
             .ok_or_else(not_kept)
     }
@@ -108,31 +110,58 @@ impl Admin {
             .await?)
     }
 
+    /// One order for the route, or one for each of its tenants.
     pub async fn resend(
         &self,
         route: &RouteState,
         selection: &Selection,
         actor: Actor,
-    ) -> Result<Resend, Error> {
-        let (store, settings) = (self.journal()?, route.loaded().settings.clone());
-        let mut plan = self.plan(route, selection).await?;
-        let ids = plan.by_route.remove(&settings.name).ok_or_else(|| {
+    ) -> Result<Vec<Resend>, Error> {
+        let plan = self.plan(route, selection).await?;
+        if plan.count() == 0 {
             let notes: Vec<_> = plan.notes().collect();
-            Kind::Refused.because(
+            return Err(Kind::Refused.because(
                 format!("nothing that can be resent matches. {}", notes.join(" ")).trim_end(),
-            )
-        })?;
+            ));
+        }
+        let mut orders = Vec::new();
+        for (name, ids) in &plan.by_route {
+            let settings = route
+                .telemetry
+                .settings
+                .route(name)
+                .map_err(|why| Kind::Refused.because(why))?;
+            orders.push(
+                self.order(route, settings, ids, selection, actor.clone())
+                    .await?,
+            );
+        }
+        Ok(orders)
+    }
+
+    /// `settings` are those of the route, or of one of its tenants.
+    async fn order(
+        &self,
+        route: &RouteState,
+        settings: Arc<RouteSettings>,
+        ids: &[i64],
+        selection: &Selection,
+        actor: Actor,
+    ) -> Result<Resend, Error> {
+        let store = self.journal()?;
         let who = actor.who.clone();
         let (detail, selection, total) = (
             selection.describe(ids.len()),
             selection.to_string(),
             ids.len(),
         );
-        audit(route, actor, detail).await.map_err(|error| {
-            Kind::Failed.because(format!(
-                "nothing was resent, since the audit trail cannot be written: {error}"
-            ))
-        })?;
+        audit(route, &settings.name, actor, detail)
+            .await
+            .map_err(|error| {
+                Kind::Failed.because(format!(
+                    "nothing was resent, since the audit trail cannot be written: {error}"
+                ))
+            })?;
         tracing::info!(
             route = settings.name,
             who,
@@ -169,7 +198,7 @@ impl Admin {
             .read(move |database| database.resend(id))
             .await?;
         resend
-            .filter(|resend| resend.route == route.settings().name)
+            .filter(|resend| tenant::is_within(&resend.route, &route.settings().name))
             .ok_or_else(unknown)
     }
 
@@ -186,7 +215,7 @@ impl Admin {
         }
         let resend = self.find_resend(route, id).await?;
         if cancelled > 0 {
-            audit(route, actor, resend.cancellation())
+            audit(route, &resend.route, actor, resend.cancellation())
                 .await
                 .map_err(|error| {
                     Kind::Failed.because(format!(
@@ -205,8 +234,13 @@ impl Admin {
     }
 }
 
-async fn audit(route: &RouteState, actor: Actor, detail: String) -> std::io::Result<()> {
-    let trails = route.telemetry.settings.trails(&route.settings().name);
+async fn audit(
+    route: &RouteState,
+    name: &str,
+    actor: Actor,
+    detail: String,
+) -> std::io::Result<()> {
+    let trails = route.telemetry.settings.trails(name);
     let recorded = tokio::task::spawn_blocking(move || trails.record_resend(&actor, detail));
     recorded.await.map_err(std::io::Error::other).flatten()
 }

@@ -1,6 +1,7 @@
 //! The dashboard and the JSON API. Both are faces on the same actions as the command line's.
 
 mod actions;
+mod address;
 mod api;
 mod auth;
 mod error;

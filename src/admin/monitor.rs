@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::net::RequestBody;
+use crate::telemetry::Inquiry;
 use http::{Method, Request, StatusCode};
 use tokio::sync::Mutex;
 
@@ -29,11 +30,12 @@ impl Monitor {
 
     async fn page(
         &self,
+        gauges: impl Future<Output = Gauges>,
         content_type: &'static str,
         render: fn(&Gauges) -> io::Result<Vec<u8>>,
     ) -> Reply {
         let _turn = self.turn.lock().await;
-        let gauges = self.proxy.gauges().await;
+        let gauges = gauges.await;
         let rendered = tokio::task::spawn_blocking(move || render(&gauges)).await;
         match rendered.map_err(io::Error::other).flatten() {
             Ok(page) => with_body(StatusCode::OK, content_type, page),
@@ -59,15 +61,20 @@ impl Service for Monitor {
             }
             "/readyz" | "/healthz" => plain(StatusCode::OK, "ok\n"),
             "/metrics" => {
-                self.page("text/plain; version=0.0.4; charset=utf-8", |gauges| {
-                    Ok(render_metrics(gauges))
-                })
+                self.page(
+                    self.proxy.gauges(),
+                    "text/plain; version=0.0.4; charset=utf-8",
+                    |gauges| Ok(render_metrics(gauges)),
+                )
                 .await
             }
             "/status" => {
-                self.page("application/json", |gauges| {
-                    Ok(serde_json::to_vec(&Report::new(gauges))?)
-                })
+                let inquiry = Inquiry::read(request.uri().query().unwrap_or_default());
+                self.page(
+                    self.proxy.gauges_for(&inquiry),
+                    "application/json",
+                    |gauges| Ok(serde_json::to_vec(&Report::new(gauges))?),
+                )
                 .await
             }
             _ => plain(

@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use zeroize::Zeroizing;
 
 use super::error::{Error, Kind};
+use crate::input::Count;
 use crate::input::{Scalar, suggestion, text};
+use crate::telemetry::Inquiry;
 
 /// The fields of a form or a JSON object. Empty ones count as absent.
 pub struct Params(HashMap<String, Zeroizing<String>>);
@@ -40,6 +42,7 @@ impl Params {
         "confirm",
         "search",
         "page",
+        "tenant",
     ];
 
     pub fn read(body: &[u8]) -> Result<Self, Error> {
@@ -88,6 +91,14 @@ impl Params {
             .map(|text| T::parse(text.trim()))
             .transpose()
             .map_err(|fault| Kind::BadRequest.because(format!("{key}: {fault}")))
+    }
+
+    pub fn inquiry(&self) -> Result<Inquiry, Error> {
+        Ok(Inquiry {
+            tenant: None,
+            search: self.text("search").unwrap_or_default().trim().into(),
+            page: self.get("page")?.map_or(1, |Count(page)| page),
+        })
     }
 
     pub fn flag(&self, key: &str) -> Result<bool, Error> {

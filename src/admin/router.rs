@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::address::{Address, path_of};
+use crate::input::tenant;
 use crate::net::RequestBody;
 use http::header::{self, LOCATION, RETRY_AFTER, SET_COOKIE, WWW_AUTHENTICATE};
 use http::request::Parts;
@@ -17,7 +19,7 @@ use super::notice::Notice;
 use super::pages::{self, Page};
 use super::params::Params;
 use super::{Admin, api};
-use crate::delivery::{RouteState, Routes};
+use crate::delivery::Routes;
 use crate::net::{Peer, Reply, Service, plain, with_body};
 
 const MAX_BODY: usize = 64 << 10;
@@ -106,9 +108,12 @@ impl Admin {
                 )
                 .await?;
             // Only to a page of ours, or a link could send a fresh login anywhere.
-            let next = params
-                .text("next")
-                .and_then(|next| routes.named(next.strip_prefix("/routes/")?).map(|_| next));
+            let next = params.text("next").filter(|next| {
+                let name = next
+                    .strip_prefix("/routes/")
+                    .map(|it| it.replacen("/tenants/", "/", 1));
+                name.is_some_and(|name| routes.named(&name).is_some() && path_of(&name) == *next)
+            });
             return Ok(redirect(next.unwrap_or("/"), Some(&cookie)));
         }
 
@@ -120,15 +125,8 @@ impl Admin {
             .split('/')
             .filter(|segment| !segment.is_empty())
             .collect();
-        let route_state = |name| {
-            routes
-                .snapshot
-                .settings
-                .route(name)
-                .map(|route| routes.named(&route.name))
-                .map_err(|fault| Kind::NotFound.because(fault))?
-                .ok_or_else(nothing)
-        };
+        let address = Address::read(&segments);
+
         if head.method == Method::POST {
             let params = read_params(body).await?;
             visitor.may_write(
@@ -138,28 +136,9 @@ impl Admin {
                     .or(params.text("csrf").map(str::as_bytes)),
             )?;
             let _protected = peer.protect();
-            return match segments[..] {
-                ["logout"] => Ok(redirect("/", Some(&self.gate.log_out(&head.headers)))),
-                ["routes", name, ref rest @ ..] => {
-                    let order = Order {
-                        admin: self,
-                        routes: &routes,
-                        route_state: route_state(name)?,
-                        params: &params,
-                        who: &visitor.who,
-                    };
-                    match order.carry_out(rest).await {
-                        done if is_api => Ok(api::reply(StatusCode::OK, &done?)),
-                        done => {
-                            let below = match rest {
-                                ["deliveries" | "resends", ..] => "/deliveries",
-                                _ => "",
-                            };
-                            self.show_result(done.into(), order.route_state, below, &visitor)
-                                .await
-                        }
-                    }
-                }
+            return match (&segments[..], address) {
+                (["logout"], _) => Ok(redirect("/", Some(&self.gate.log_out(&head.headers)))),
+                (_, Some(address)) => self.act(address, &params, &routes, &visitor, is_api).await,
                 _ => Err(nothing()),
             };
         } else if !matches!(head.method, Method::GET | Method::HEAD) {
@@ -178,33 +157,78 @@ impl Admin {
         };
         let query = head.uri.query().unwrap_or_default();
         let fields = || Params::read(query.as_bytes());
-        match (is_api, &segments[..]) {
-            (true, ["deliveries"]) => api::deliveries(self, None, query).await,
-            (true, ["routes"]) => Ok(api::overview(self, &routes).await),
-            (true, ["routes", name, rest @ ..]) => {
-                api::get(self, route_state(name)?, rest, query).await
-            }
-            (false, []) => page().overview(&routes, &fields()?).await,
-            (false, ["login" | "routes"]) => Ok(redirect("/", None)),
-            (false, ["routes", name]) => page().route(route_state(name)?).await,
-            (false, ["routes", name, "secrets", id, "retire"]) => {
-                page().confirm_retire(route_state(name)?, id).await
-            }
-            (false, ["routes", name, "secrets", id, "revoke"]) => {
-                page().confirm_revoke(route_state(name)?, id).await
-            }
-            (false, ["routes", name, "held", id]) => page().held(route_state(name)?, id).await,
-            (false, ["routes", name, "deliveries"]) => {
-                page().journal(route_state(name)?, &fields()?).await
-            }
-            (false, ["routes", name, "deliveries", "resend"]) => {
-                page().confirm_resend(route_state(name)?, &fields()?).await
-            }
-            (false, ["routes", name, "deliveries", id]) => {
-                page().delivery(route_state(name)?, id).await
-            }
+        let Some(address) = address else {
+            return match (is_api, &segments[..]) {
+                (true, ["deliveries"]) => api::deliveries(self, None, query).await,
+                (true, ["routes"]) => api::overview(self, &routes).await,
+                (false, []) => page().overview(&routes, &fields()?).await,
+                (false, ["login" | "routes"]) => Ok(redirect("/", None)),
+                _ => Err(nothing()),
+            };
+        };
+        let route = &address.find(&routes)?;
+        match address.rest {
+            rest if is_api => api::get(self, route, rest, query).await,
+            [] => page().route(route, &fields()?).await,
+            ["remove"] if route.settings().is_a_tenants() => Ok(page().confirm_removal(route)),
+            ["secrets", id, "retire"] => page().confirm_retire(route, id).await,
+            ["secrets", id, "revoke"] => page().confirm_revoke(route, id).await,
+            ["held", id] => page().held(route, id).await,
+            ["deliveries"] => page().journal(route, &fields()?).await,
+            ["deliveries", "resend"] => page().confirm_resend(route, &fields()?).await,
+            ["deliveries", id] => page().delivery(route, id).await,
             _ => Err(nothing()),
         }
+    }
+
+    async fn act(
+        &self,
+        mut address: Address<'_>,
+        params: &Params,
+        routes: &Routes,
+        visitor: &Visitor,
+        is_api: bool,
+    ) -> Result<Reply, Error> {
+        let route_state = match (address.rest, address.find(routes)) {
+            // A form cannot put the name in its path.
+            (["tenants"], Ok(_)) => {
+                let name = params.text("tenant").unwrap_or_default().trim();
+                address = Address {
+                    name: tenant::join(&address.name, name),
+                    rest: &["secrets"],
+                };
+                address.newcomer(routes)?
+            }
+            (["secrets"], Err(_unknown))
+                if address.name.contains('/') && !params.flag("rotate")? =>
+            {
+                address.newcomer(routes)?
+            }
+            (_, found) => found?,
+        };
+        let order = Order {
+            admin: self,
+            routes,
+            route_state: &route_state,
+            params,
+            who: &visitor.who,
+        };
+        let done = order.carry_out(address.rest).await;
+        if is_api {
+            return Ok(api::reply(StatusCode::OK, &done?));
+        }
+        let is_gone = address.rest == ["remove"] && done.is_ok()
+            || self.proxy.routes.load().named(&address.name).is_none();
+        let name = if is_gone {
+            tenant::split(&address.name).0
+        } else {
+            &address.name
+        };
+        let below = match address.rest {
+            ["deliveries" | "resends", ..] => "/deliveries",
+            _ => "",
+        };
+        self.show_result(done.into(), name, below, visitor).await
     }
 
     /// A browser is sent on to the route's page or one `below` it, so that reloading the page does
@@ -212,11 +236,10 @@ impl Admin {
     async fn show_result(
         &self,
         notice: Notice,
-        route_state: &RouteState,
+        name: &str,
         below: &str,
         visitor: &Visitor,
     ) -> Result<Reply, Error> {
-        let name = &route_state.settings().name;
         let Some(session) = &visitor.session else {
             let (status, routes) = (notice.status, self.proxy.routes.load_full());
             let mut reply = Page {
@@ -224,13 +247,16 @@ impl Admin {
                 visitor,
                 notice: Some(notice),
             }
-            .route(Routes::named(&routes, name).ok_or_else(nothing)?)
+            .route(
+                &*routes.named(name).ok_or_else(nothing)?,
+                &Params::read(b"")?,
+            )
             .await?;
             *reply.status_mut() = status;
             return Ok(reply);
         };
         *session.notice.lock() = Some(notice);
-        Ok(redirect(&format!("/routes/{name}{below}"), None))
+        Ok(redirect(&(path_of(name) + below), None))
     }
 }
 

@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Admin;
+use super::error::Error;
+use super::params::Params;
 use crate::delivery::RouteState;
 use crate::store::{SavedEvidence, StoreError};
+use crate::telemetry::Inquiry;
 use crate::telemetry::{Advice, Fleet, Gauges, Past, RouteReport, RouteTelemetry, Urgency};
 
 /// How old another replica's report may be on a page, which refreshes more often than this.
@@ -23,17 +26,48 @@ pub struct Survey {
 }
 
 impl Admin {
-    /// Of one route, or of all.
-    pub async fn survey(&self, route: Option<&RouteState>) -> Survey {
-        self.survey_within(route, FRESH_ENOUGH).await
+    /// Of one route or tenant.
+    pub async fn survey(&self, route: &RouteState) -> Survey {
+        self.survey_within(
+            Some(route),
+            Inquiry::about(&route.settings().name),
+            FRESH_ENOUGH,
+        )
+        .await
+    }
+
+    /// Of one route or of all, with the tenants that `search` and `page` ask for.
+    pub async fn survey_paged(
+        &self,
+        route: Option<&RouteState>,
+        params: &Params,
+    ) -> Result<Survey, Error> {
+        let inquiry = match route
+            .map(RouteState::settings)
+            .filter(|it| it.is_a_tenants())
+        {
+            Some(tenant) => Inquiry::about(&tenant.name),
+            None => params.inquiry()?,
+        };
+        Ok(self.survey_within(route, inquiry, FRESH_ENOUGH).await)
     }
 
     /// For a decision.
     pub async fn survey_afresh(&self, route: &RouteState) -> Survey {
-        self.survey_within(Some(route), Duration::ZERO).await
+        self.survey_within(
+            Some(route),
+            Inquiry::about(&route.settings().name),
+            Duration::ZERO,
+        )
+        .await
     }
 
-    async fn survey_within(&self, route: Option<&RouteState>, max_age: Duration) -> Survey {
+    async fn survey_within(
+        &self,
+        route: Option<&RouteState>,
+        inquiry: Inquiry,
+        max_age: Duration,
+    ) -> Survey {
         let (mut fleet, mut saved) = (None, Vec::new());
         let store = self
             .proxy
@@ -42,20 +76,32 @@ impl Admin {
             .filter(|store| store.replica.is_some());
         let own_id = store.and_then(|store| store.replica);
         if let Some(store) = store {
-            let route = route.map(|route| route.settings().name.clone());
+            let (name, inquiry) = (
+                route.map(|route| route.settings().name.clone()),
+                inquiry.clone(),
+            );
             let read = store.apart(move |it| {
-                Ok((
-                    Fleet::new(it.members(max_age)?),
-                    it.evidence(route.as_deref())?,
-                ))
+                let members = it.members(&inquiry.query(), max_age)?;
+                Ok((Fleet::new(members, &inquiry), it.evidence(name.as_deref())?))
             });
             fleet = Some(read.await.map(|(fleet, all)| {
                 saved.extend(all.into_iter().filter(|it| Some(it.replica) != own_id));
                 fleet
             }));
         }
+        // One that has just left may have seen a use that no other has.
+        for (route, saved) in route
+            .iter()
+            .flat_map(|route| saved.iter().map(move |it| (route, it)))
+        {
+            route.telemetry.absorb(&Past {
+                state: &saved.state,
+                is_own: false,
+                is_live: true,
+            });
+        }
         Survey {
-            gauges: self.proxy.gauges().await,
+            gauges: self.proxy.gauges_for(&inquiry).await,
             fleet,
             own_id,
             saved,
@@ -86,6 +132,13 @@ impl Survey {
             report.add_figures_of(RouteReport::new(telemetry, &self.gauges));
         }
         for (name, theirs) in self.others() {
+            if let Some((own, theirs)) = report.tenants.as_mut().zip(
+                theirs
+                    .route(&report.name)
+                    .and_then(|it| it.tenants.as_ref()),
+            ) {
+                own.add_page_of(theirs);
+            }
             // All else that they could say of a route comes from the store, and is said here
             // already.
             let troubles = theirs

@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Admin;
 use super::error::{Error, Kind};
 use crate::delivery::RouteState;
+use crate::input::tenant;
 use crate::secret::Origin;
 use crate::secret::audit::Event;
 use crate::store::deliveries::{Filter, Held, HeldState, HeldView};
@@ -68,7 +69,7 @@ impl Traffic {
     }
 
     fn new(all: &[Arc<RouteTelemetry>], minutes_each: u32, count: usize) -> Self {
-        let (now, histories) = (Timestamp::now(), all.iter().map(|it| &it.stats.history));
+        let (now, histories) = (Timestamp::now(), all.iter().map(|it| &it.history));
         let sum = |series: Vec<&Series>| Series::sum(series, now, minutes_each, count);
         let secrets = all[0]
             .route
@@ -80,8 +81,12 @@ impl Traffic {
                 id: secret.id.clone(),
                 counts: sum(all.iter().map(|it| &it.usage[index].credited).collect()),
             });
-        let secrets: Vec<_> = secrets.collect();
         let verified = sum(histories.clone().map(|it| &it.traffic).collect());
+        let of_tenants = all[0].route.settings.has_tenants().then(|| SecretTraffic {
+            id: "all tenants".into(),
+            counts: verified.clone(),
+        });
+        let secrets: Vec<_> = secrets.chain(of_tenants).collect();
         let failures: Vec<_> = histories
             .clone()
             .map(|it| it.failures.buckets(now, minutes_each, count))
@@ -128,12 +133,16 @@ impl Admin {
         let Some(store) = &self.proxy.store else {
             return Ok(Vec::new());
         };
-        let route = Some(route_state.settings().name.clone());
+        let (route, with_tenants) = (
+            Some(route_state.settings().name.clone()),
+            route_state.tenants.is_some(),
+        );
         let lists = store.read(move |database| {
             let of = |&state| {
                 database.list(
                     &Filter {
                         route: route.clone(),
+                        with_tenants,
                         state: Some(state),
                         after,
                     },
@@ -163,7 +172,7 @@ impl Admin {
         let held = store.read(move |database| database.held(id)).await?;
         Ok((
             store,
-            held.filter(|held| held.route == route_state.settings().name)
+            held.filter(|held| tenant::is_within(&held.route, &route_state.settings().name))
                 .ok_or_else(gone)?,
         ))
     }

@@ -5,6 +5,7 @@ use maud::{Markup, html};
 use super::Page;
 use super::parts::{Tone, state_badge, when};
 use crate::admin::actions::objections;
+use crate::admin::address::path_of;
 use crate::admin::error::Error;
 use crate::admin::survey::Survey;
 use crate::delivery::RouteState;
@@ -48,7 +49,7 @@ impl Page<'_> {
         route_state: &RouteState,
         id: &str,
     ) -> Result<(Survey, Markup), Error> {
-        let survey = self.admin.survey(Some(route_state)).await;
+        let survey = self.admin.survey(route_state).await;
         let report = survey.report(route_state);
         let secret = report
             .secret(id)
@@ -74,12 +75,12 @@ impl Page<'_> {
     ) -> Reply {
         let route = &route_state.settings().name;
         let content = html! {
-            form.card.narrow method="post" action={ "/routes/" (route) "/secrets/" (id) "/" (verb.to_lowercase()) } {
+            form.card.narrow method="post" action={ (path_of(route)) "/secrets/" (id) "/" (verb.to_lowercase()) } {
                 h1 { (verb) " " (id) "?" }
                 (self.csrf())
                 (body)
                 label { "Reason" input name="reason" autocomplete="off" placeholder="Optional, for the audit trail"; }
-                div.actions { button #confirm class=(class) { (verb) } a.button href={ "/routes/" (route) } { "Cancel" } }
+                div.actions { button #confirm class=(class) { (verb) } a.button href={ (path_of(route)) } { "Cancel" } }
             }
         };
         self.render(&[route, verb], content)

@@ -4,6 +4,7 @@ use maud::html;
 
 use super::Page;
 use super::parts::{Tone, outcome_badge, prose, request, sentence, table, when};
+use crate::admin::address::path_of;
 use crate::admin::error::{Error, Kind};
 use crate::delivery::RouteState;
 use crate::net::Reply;
@@ -37,7 +38,7 @@ impl Page<'_> {
         let content = html! {
             header.title {
                 h1 { (title) (outcome_badge(record)) }
-                p.muted { a.link href={ "/routes/" (record.route) "/deliveries" } { "All deliveries" } }
+                p.muted { a.link href={ (path_of(&record.route)) "/deliveries" } { "All deliveries" } }
             }
             section.card {
                 dl.facts {
@@ -48,7 +49,7 @@ impl Page<'_> {
                 }
                 @match obstacle {
                     Some(why) => p.callout.off { (Tone::Off.icon()) span { (prose(&sentence(&why))) } },
-                    None => div.actions { (self.button(&format!("/routes/{}/deliveries/{}/resend", record.route, record.id), "Resend", "primary", &[])) },
+                    None => div.actions { (self.button(&format!("{}/deliveries/{}/resend", path_of(&record.route), record.id), "Resend", "primary", &[])) },
                 }
             }
             @if !view.history.is_empty() {

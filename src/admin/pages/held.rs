@@ -3,7 +3,9 @@
 use maud::{Markup, html};
 
 use super::Page;
+use super::parts::tenant_of;
 use super::parts::{Tone, empty, number, prose, request, table, when};
+use crate::admin::address::path_of;
 use crate::admin::error::Error;
 use crate::delivery::RouteState;
 use crate::input::Size;
@@ -27,11 +29,11 @@ impl Page<'_> {
             );
         }
         let rows = list.iter().map(|held| {
-            let link = format!("/routes/{}/held/{}", held.route, held.id);
+            let link = format!("{}/held/{}", path_of(&held.route), held.id);
             vec![
                 when(Some(held.arrived_at), ""),
                 html! { (badge(held.state)) p.remedy { (prose(&held.note)) } },
-                html! { @if let Some(id) = &held.delivery_id { code.outside { (id) } } p.muted { (Size(held.bytes as usize)) " from " (held.peer) } },
+                html! { @if let Some(id) = &held.delivery_id { code.outside { (id) } } p.muted { (Size(held.bytes as usize)) " from " (held.peer) } (tenant_of(&held.route)) },
                 html! { div.actions { (self.release_button(held)) a.button href=(link) data-key=(link) { "View or drop…" } } },
             ]
         });
@@ -56,7 +58,7 @@ impl Page<'_> {
                 }
                 div.actions {
                     (self.release_button(held))
-                    (self.button(&format!("/routes/{}/held/{}/drop", held.route, held.id), "Drop for good", "danger", &[]))
+                    (self.button(&format!("{}/held/{}/drop", path_of(&held.route), held.id), "Drop for good", "danger", &[]))
                 }
             }
             (request(&view.request))
@@ -65,7 +67,7 @@ impl Page<'_> {
     }
 
     fn release_button(&self, held: &Held) -> Markup {
-        html! { @if held.state != HeldState::Unverified { (self.button(&format!("/routes/{}/held/{}/release", held.route, held.id), "Release", "", &[])) } }
+        html! { @if held.state != HeldState::Unverified { (self.button(&format!("{}/held/{}/release", path_of(&held.route), held.id), "Release", "", &[])) } }
     }
 }
 

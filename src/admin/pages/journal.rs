@@ -3,7 +3,9 @@
 use maud::{Markup, html};
 
 use super::Page;
+use super::parts::tenant_of;
 use super::parts::{Tone, empty, number, outcome_badge, prose, sentence, table, when};
+use crate::admin::address::path_of;
 use crate::admin::error::Error;
 use crate::admin::params::Params;
 use crate::delivery::RouteState;
@@ -31,7 +33,7 @@ impl Page<'_> {
             self.admin.search(Some(route), params, ROWS).await,
         );
         let (here, resends) = (
-            format!("/routes/{}/deliveries", settings.name),
+            format!("{}/deliveries", path_of(&settings.name)),
             self.admin.resends(route, 5).await?,
         );
         let asked = FIELDS.iter().map(|(name, ..)| *name).chain(["outcome"]);
@@ -101,7 +103,7 @@ impl Page<'_> {
             }
         );
         let content = html! {
-            form.card.narrow method="post" action={ "/routes/" (name) "/deliveries/resend" } {
+            form.card.narrow method="post" action={ (path_of(name)) "/deliveries/resend" } {
                 h1 { @if plan.count() == 0 { "Nothing to resend" } @else { "Resend " (count) "?" } }
                 (self.csrf())
                 // Times such as "2h" are fixed as they were when this was counted.
@@ -117,7 +119,7 @@ impl Page<'_> {
                 }
                 div.actions {
                     @if plan.count() > 0 { button #confirm .primary name="confirm" value="true" { "Resend" } }
-                    a.button href={ "/routes/" (name) "/deliveries" } { "Cancel" }
+                    a.button href={ (path_of(name)) "/deliveries" } { "Cancel" }
                 }
             }
         };
@@ -126,7 +128,7 @@ impl Page<'_> {
 
     fn resends(&self, resends: &[Resend]) -> Markup {
         let rows = resends.iter().map(|resend| {
-            let cancel = format!("/routes/{}/resends/{}/cancel", resend.route, resend.id);
+            let cancel = format!("{}/resends/{}/cancel", path_of(&resend.route), resend.id);
             vec![
                 when(Some(resend.ordered_at), ""),
                 html! { progress max=(resend.total) value=(resend.delivered + resend.failed) {} p.remedy { (sentence(&resend.to_string())) } },
@@ -140,10 +142,10 @@ impl Page<'_> {
 
 pub fn records(records: &[Record]) -> Markup {
     let rows = records.iter().map(|record| {
-        let link = format!("/routes/{}/deliveries/{}", record.route, record.id);
+        let link = format!("{}/deliveries/{}", path_of(&record.route), record.id);
         vec![
             html! { (when(Some(record.arrived_at), "")) p.muted.whole { (format!("{:.0}", record.arrived_at)) } },
-            html! { a.link href=(link) data-key=(link) { code.outside { @if let Some(id) = &record.delivery_id { (id) } @else { "#" (record.id) } } } },
+            html! { a.link href=(link) data-key=(link) { code.outside { @if let Some(id) = &record.delivery_id { (id) } @else { "#" (record.id) } } } (tenant_of(&record.route)) },
             html! { (outcome_badge(record)) @if let Some(reason) = &record.reason { " " code.muted { (reason) } } },
             html! { (record.secret.as_deref().unwrap_or("–")) },
             html! {

@@ -9,6 +9,7 @@ mod overview;
 mod parts;
 mod route;
 mod secrets;
+mod tenants;
 
 use http::request::Parts;
 use http::{Method, StatusCode};
@@ -19,6 +20,8 @@ use super::actions::Done;
 use super::auth::Visitor;
 use super::error::{Error, Kind};
 use super::notice::Notice;
+use crate::admin::address::path_of;
+use crate::input::tenant;
 use crate::net::{Reply, with_body};
 use parts::{Tone, prose, sentence};
 
@@ -63,8 +66,11 @@ impl Page<'_> {
             nav aria-label="Breadcrumb" {
                 @if let [route, below @ ..] = trail {
                     a href="/" { "Routes" }
-                    @if below.is_empty() { span aria-current="page" { (route) } }
-                    @else { a href={ "/routes/" (route) } { (route) } }
+                    @let (whole, tenant) = tenant::split(route);
+                    @let label = tenant.unwrap_or(whole);
+                    @if tenant.is_some() { a href=(path_of(whole)) { (whole) } }
+                    @if below.is_empty() { span aria-current="page" { (label) } }
+                    @else { a href=(path_of(route)) { (label) } }
                 }
             }
             span #pulse role="status" {}

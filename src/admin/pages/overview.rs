@@ -3,22 +3,23 @@
 use maud::{Markup, html};
 
 use super::parts::{Tone, callouts, empty, health, number, prose, table, when};
+use super::parts::{encoded, pager};
 use super::{Page, chart};
+use crate::admin::address::path_of;
 use crate::admin::error::Error;
 use crate::admin::params::Params;
 use crate::admin::survey::Survey;
 use crate::admin::view::Traffic;
 use crate::delivery::{RouteState, Routes};
-use crate::input::Count;
 use crate::input::Span;
 use crate::input::text::counted;
 use crate::net::Reply;
+use crate::telemetry::{A_PAGE, Inquiry, Listing};
 use crate::telemetry::{Advice, Fleet, RECENT_MINUTES, RouteReport, Urgency};
-use crate::telemetry::{Listing, ROUTES_A_PAGE};
 
 impl Page<'_> {
     pub async fn overview(&self, routes: &Routes, params: &Params) -> Result<Reply, Error> {
-        let survey = self.admin.survey(None).await;
+        let survey = self.admin.survey_paged(None, params).await?;
         let routes: Vec<_> = routes
             .all
             .iter()
@@ -29,12 +30,10 @@ impl Page<'_> {
             .iter()
             .filter(|(_, report)| report.needs_attention())
             .count();
-        let (search, page) = (
-            params.text("search").unwrap_or_default(),
-            params.get("page")?.map_or(1, |Count(page)| page),
-        );
-        let are_many = routes.len() > ROUTES_A_PAGE / 5 || !search.is_empty();
-        let listing = Listing::new(routes, |(_, report)| report, search, page);
+        let Inquiry { search, page, .. } = &params.inquiry()?;
+        let has_tenants = routes.iter().any(|(_, report)| report.tenants.is_some());
+        let are_many = routes.len() > A_PAGE / 5 || has_tenants || !search.is_empty();
+        let listing = Listing::of_routes(routes, |(_, report)| report, search, *page);
         let (shared, gauges) = (survey.advice(), &survey.gauges);
         let content = html! {
             (chart::textures())
@@ -52,16 +51,15 @@ impl Page<'_> {
             }
             @if are_many {
                 form #find method="get" action="/" role="search" {
-                    input name="search" value=(search) placeholder="A route's name, path or \
-                        scheme" aria-label="Search the routes" autocomplete="off";
+                    input name="search" value=(search) placeholder="A route's name, path or scheme, or a tenant" aria-label="Search the routes" autocomplete="off";
                     button { "Search" }
                 }
             }
             div #routes data-live {
-                @for (route_state, report) in &listing.routes { (card(route_state, report, &shared, &survey)) }
+                @for (route_state, report) in &listing.listed { (card(route_state, report, &shared, &survey, search)) }
                 @if listing.found == 0 { (empty("No route matches", "Search for a part of its \
                     name, its path or its scheme.")) }
-                @if listing.pages > 1 { (pager(&listing, search)) }
+                @if listing.pages > 1 { (pager("/", search, listing.page, listing.pages, &counted(listing.found, "route", "routes"))) }
                 @if let Some(Ok(fleet)) = &survey.fleet { (replicas(fleet)) }
             }
         };
@@ -74,6 +72,7 @@ fn card(
     report: &RouteReport,
     shared: &[Advice],
     survey: &Survey,
+    search: &str,
 ) -> Markup {
     let urgent = shared
         .iter()
@@ -87,8 +86,9 @@ fn card(
     let others = urgent.count().saturating_sub(1);
     html! { article.card.route {
             div.name {
-                h2 { a href={ "/routes/" (report.name) } data-key=(report.name) { (report.name) } (health(report, shared)) }
-                p.muted { code { (report.path) } " · " (route_state.settings().scheme().title) }
+                h2 { a href={ (path_of(&report.name)) @if report.tenants.as_ref().is_some_and(|it| it.found > 0) && !search.is_empty() { "?search=" (encoded(search)) } } data-key=(report.name) { (report.name) } (health(report, shared)) }
+                p.muted { code { (report.path) } " · " (route_state.settings().scheme().title)
+                    @if let Some(tenants) = &report.tenants { " · " (number(tenants.count)) @if tenants.count == 1 { " tenant" } @else { " tenants" } } }
             }
             (figures(report))
             div.spark { (chart::bars(&Traffic::last_hour(&survey.telemetry(route_state)), 44.0)) span.muted { "last hour" } }
@@ -104,18 +104,6 @@ fn card(
                     @if others > 0 { " " b { "And " (others) " more." } }
                 }
             }
-        }
-    }
-}
-
-fn pager<T>(listing: &Listing<T>, search: &str) -> Markup {
-    let search: String = form_urlencoded::byte_serialize(search.as_bytes()).collect();
-    let link = |page: usize, label: &str| html! { a.button href={ "/?search=" (search) "&page=" (page) } data-key=(label) { (label) } };
-    html! {
-        nav.actions aria-label="Pages" {
-            @if listing.page > 1 { (link(listing.page - 1, "Previous")) }
-            @if listing.page < listing.pages { (link(listing.page + 1, "Next")) }
-            span.muted { (listing) }
         }
     }
 }

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use maud::{Markup, html};
 
+use crate::input::tenant;
 use crate::input::{Size, Span};
 use crate::secret::State;
 use crate::store::RequestView;
@@ -175,4 +176,26 @@ pub fn request(view: &RequestView) -> Markup {
             pre #body { (view.body) }
         }
     }
+}
+
+/// For a query.
+pub fn encoded(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect()
+}
+
+/// `found` counts what is on all pages.
+pub fn pager(path: &str, search: &str, page: usize, pages: usize, found: &str) -> Markup {
+    let link = |page: usize, label: &str| html! { a.button href={ (path) "?search=" (encoded(search)) "&page=" (page) } data-key=(label) { (label) } };
+    html! {
+        nav.actions aria-label="Pages" {
+            @if page > 1 { (link(page - 1, "Previous")) }
+            @if page < pages { (link(page + 1, "Next")) }
+            span.muted { "Page " (page) " of " (pages) ", of " (found) }
+        }
+    }
+}
+
+/// Nothing, unless this is `ROUTE/TENANT`.
+pub fn tenant_of(name: &str) -> Markup {
+    html! { @if let (_, Some(tenant)) = tenant::split(name) { p.muted { "for " (tenant) } } }
 }

@@ -4,6 +4,7 @@ use maud::{Markup, html};
 
 use super::parts::{Tone, callouts, empty, health, prose, sentence, table, when};
 use super::{Page, chart, journal, overview};
+use crate::admin::address::path_of;
 use crate::admin::error::Error;
 use crate::admin::params::Params;
 use crate::admin::view::{self, Traffic};
@@ -17,8 +18,8 @@ use crate::telemetry::{FailureRecord, RECENT_MINUTES};
 const ROWS: usize = 10;
 
 impl Page<'_> {
-    pub async fn route(&self, route_state: &RouteState) -> Result<Reply, Error> {
-        let survey = self.admin.survey(Some(route_state)).await;
+    pub async fn route(&self, route_state: &RouteState, params: &Params) -> Result<Reply, Error> {
+        let survey = self.admin.survey_paged(Some(route_state), params).await?;
         let telemetry = survey.telemetry(route_state);
         let (settings, report) = (route_state.settings(), survey.report(route_state));
         // A broken store or trail must not keep anyone from revoking a secret.
@@ -42,6 +43,7 @@ impl Page<'_> {
                 div.totals title={ "The last " (RECENT_MINUTES) " minutes" } { (overview::figures(&report)) }
                 div.advice { (callouts(&shared)) (callouts(&report.advice)) }
             }
+            @if let Some(tenants) = &report.tenants { (self.tenants(settings, tenants, params.text("search").unwrap_or_default())) }
             section.card {
                 h2 { "Traffic by secret, and what the app answered" }
                 div.charts #traffic data-live {
@@ -49,10 +51,12 @@ impl Page<'_> {
                     (chart::chart("Last day", "24 h ago", &Traffic::last_day(&telemetry)))
                 }
             }
-            section.card {
-                h2 { "Secrets" }
-                div #secrets data-live { (self.secrets(route_state, &report, &survey.gauges.snapshot.settings)) }
-                (self.new_secret(route_state))
+            @if report.tenants.is_none() {
+                section.card {
+                    h2 { "Secrets" }
+                    div #secrets data-live { (self.secrets(route_state, &report, &survey.gauges.snapshot.settings)) }
+                    (self.new_secret(route_state))
+                }
             }
             section.card {
                 h2 { "Latest deliveries" }
@@ -60,7 +64,12 @@ impl Page<'_> {
             }
             section.card { h2 { "Recent failures" } div #failures data-live { (failures(&report.recent_failures)) } }
             section.card { h2 { "Held deliveries" } div #held data-live { (held.map_or_else(failed, |held| self.held_list(&report, &held))) } }
-            section.card { h2 { "Audit trail" } div #audit data-live { (trail.map_or_else(failed, |trail| audit(&report.name, &trail))) } }
+            @if report.tenants.is_none() {
+                section.card { h2 { "Audit trail" } div #audit data-live { (trail.map_or_else(failed, |trail| audit(&report.name, &trail))) } }
+            }
+            @if settings.is_a_tenants() && settings.secrets.keyring.is_some() {
+                p.more { a.button.danger href={ (path_of(&report.name)) "/remove" } { "Remove this tenant…" } }
+            }
         };
         Ok(self.render(&[&report.name], content))
     }
@@ -77,7 +86,7 @@ fn deliveries(route: &RouteSettings, latest: &[Record]) -> Markup {
         @if latest.is_empty() { (empty("No deliveries yet", "Each appears here with what the app \
             answered.")) }
         @else { (journal::records(latest)) }
-        p.more { a.button href={ "/routes/" (route.name) "/deliveries" } data-key="journal" { "Search and resend" } }
+        p.more { a.button href={ (path_of(&route.name)) "/deliveries" } data-key="journal" { "Search and resend" } }
     }
 }
 
@@ -101,7 +110,7 @@ fn failures(records: &[FailureRecord]) -> Markup {
             when(Some(record.time), ""),
             html! { code.reason { (record.reason) } @if is_new { p.remedy { (prose(&sentence(&record.remedy))) } } },
             html! { @if record.secrets_tried.is_empty() { span.muted { "–" } } @else { (record.secrets_tried.join(", ")) } },
-            html! { @if let Some(id) = &record.delivery_id { code.outside { (id) } } p.muted { "from " (record.peer) } },
+            html! { @if let Some(id) = &record.delivery_id { code.outside { (id) } } p.muted { @if let Some(tenant) = &record.tenant { "for " (tenant) " " } "from " (record.peer) } },
         ]
     });
     table(

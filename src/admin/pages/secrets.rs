@@ -5,6 +5,7 @@ use maud::{Markup, html};
 
 use super::parts::{empty, state_badge, table, when};
 use super::{Page, chart};
+use crate::admin::address::path_of;
 use crate::admin::view::{self, SecretView};
 use crate::config::Settings;
 use crate::delivery::RouteState;
@@ -58,10 +59,10 @@ impl Page<'_> {
 
     fn actions(&self, route: &str, view: &SecretView, can_sign: bool, may_reveal: bool) -> Markup {
         let (secret, state) = (&view.report, view.report.state);
-        let at = |verb: &str| format!("/routes/{route}/secrets/{}/{verb}", secret.id);
+        let at = |verb: &str| format!("{}/secrets/{}/{verb}", path_of(route), secret.id);
         html! {
             div.actions {
-                @if can_sign && state.is_usable() { (self.button(&format!("/routes/{route}/test"), "Send test", "", &[("secret", &secret.id)])) }
+                @if can_sign && state.is_usable() { (self.button(&format!("{}/test", path_of(route)), "Send test", "", &[("secret", &secret.id)])) }
                 @if may_reveal { (self.button(&at("reveal"), "Reveal", "", &[])) }
                 @if view.editable {
                     @if state != State::Revoked && secret.expires_at.is_some() {
@@ -101,7 +102,7 @@ impl Page<'_> {
             .usable(Timestamp::now())
             .collect();
         html! {
-            form #new-secret.new method="post" action={ "/routes/" (settings.name) "/secrets" } {
+            form #new-secret.new method="post" action={ (path_of(&settings.name)) "/secrets" } {
                 h3 { "Add or rotate" }
                 @if let Some(rotation) = &settings.scheme().rotation { p.muted { (rotation) } }
                 (self.csrf())
