@@ -54,6 +54,7 @@ mod sidecar;
 mod soak;
 mod sources;
 mod support;
+mod tenants;
 mod tls;
 mod troubles;
 mod upgrade;

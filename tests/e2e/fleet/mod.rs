@@ -5,6 +5,7 @@ mod connection;
 mod delivery;
 mod import;
 mod secrets;
+mod tenants;
 
 use crate::support::*;
 

@@ -56,6 +56,11 @@ pub fn signed(name: &str) -> Message {
     event().signed(&[name])
 }
 
+/// A new event for this tenant, signed with the key of that name.
+pub fn for_tenant(tenant: &str, key: &str) -> Message {
+    signed(key).to(&format!("/hooks/{tenant}"))
+}
+
 impl Event {
     pub fn body(self, body: impl AsRef<[u8]>) -> Self {
         Self {

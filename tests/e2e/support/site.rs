@@ -120,6 +120,24 @@ impl Site {
         self
     }
 
+    /// Moves the route to `/hooks/{tenant}`.
+    pub fn with_tenants(self) -> Self {
+        self.replace(
+            "hookvet.toml",
+            self.read("hookvet.toml")
+                .replace("\"/hook\"", "\"/hooks/{tenant}\""),
+        );
+        self
+    }
+
+    /// Adds a tenant by command, with the secret of its own name as `first`.
+    #[track_caller]
+    pub fn add_tenant(&self, name: &str) -> &Self {
+        self.pipe(secret(name), &format!("secret add r first --tenant {name}"))
+            .exits(0);
+        self
+    }
+
     pub fn configure(&self, rest: &str) {
         self.replace("hookvet.toml", self.config(rest));
     }
