@@ -1,5 +1,6 @@
 //! The release binary under load on loopback, beside HAProxy and nginx. Linux only.
-//! Arguments choose parts: peers, paths, growth, cores, hold, postgres, journal, search, abuse.
+//! Arguments choose parts: peers, paths, growth, cores, hold, postgres, journal, search, tenants,
+//! stored-tenants, abuse.
 
 #![allow(
     clippy::unwrap_used,
@@ -23,6 +24,7 @@ mod postgres;
 )]
 #[path = "../../tests/e2e/support/mod.rs"]
 mod support;
+mod tenants;
 
 use std::time::Instant;
 
@@ -49,6 +51,8 @@ fn main() {
         ("postgres", postgres::holding),
         ("journal", journal::cost),
         ("search", journal::search),
+        ("tenants", tenants::run),
+        ("stored-tenants", tenants::in_postgres),
         ("abuse", abuse::run),
     ];
     for (name, part) in parts
