@@ -4,6 +4,8 @@
 //! salt. No two records share a key, so there is no limit to how many one store key may protect.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use hmac::{Hmac, KeyInit, Mac};
@@ -18,6 +20,9 @@ use crate::secret::{Lifetime, SecretSet, State};
 /// The key id of a record that is not encrypted.
 pub const PLAIN: i64 = 0;
 const SALT: usize = 24;
+/// How long after a key's last use a record with it may turn up: from a write that was under way,
+/// or from a replica that has yet to change over.
+const STRAGGLING: Duration = Duration::from_secs(5);
 
 /// The store's keys.
 #[derive(Default)]
@@ -32,6 +37,8 @@ struct Keys {
     of_others: Vec<Vec<i64>>,
     /// Those that the store's records were last seen to need.
     in_use: Vec<i64>,
+    /// Those that may have encrypted a record since that look, each with when it last could.
+    lately_encrypting: HashMap<i64, Instant>,
 }
 
 /// One of them.
@@ -84,6 +91,7 @@ impl Cipher {
             });
         }
         let mut keys = self.0.write();
+        keys.note_encrypting();
         for former in std::mem::take(&mut keys.all) {
             if all.iter().all(|key| key.id != former.id) {
                 all.push(Key {
@@ -97,12 +105,17 @@ impl Cipher {
     }
 
     pub fn set_keys_of_others(&self, each: Vec<Vec<i64>>) {
-        self.0.write().of_others = each;
+        let mut keys = self.0.write();
+        keys.note_encrypting();
+        keys.of_others = each;
     }
 
     /// Fails if one of them is unknown.
     pub fn set_keys_in_use(&self, ids: Vec<i64>) -> Result<()> {
         let mut keys = self.0.write();
+        keys.note_encrypting();
+        keys.lately_encrypting
+            .retain(|_, last| last.elapsed() < STRAGGLING);
         keys.in_use = ids;
         let is_known = |id: &i64| *id == PLAIN || keys.all.iter().any(|key| key.id == *id);
         if keys.in_use.iter().all(is_known) {
@@ -197,7 +210,8 @@ impl Cipher {
             is_newest: Some(key.id) == newest,
             is_encrypting: Some(key.id) == encrypting,
             is_pending: key.life.state(Timestamp::now()) == State::Pending,
-            is_in_use: keys.in_use.contains(&key.id),
+            is_in_use: keys.in_use.contains(&key.id)
+                || keys.lately_encrypting.contains_key(&key.id),
         });
         known.collect()
     }
@@ -221,6 +235,13 @@ impl Keys {
             .iter()
             .filter(move |key| key.is_configured && key.life.is_usable(now));
         usable.chain(&self.all)
+    }
+
+    /// Before anything that may make another key the encrypting one.
+    fn note_encrypting(&mut self) {
+        let id = self.encrypting().map(|key| key.id);
+        self.lately_encrypting
+            .extend(id.map(|id| (id, Instant::now())));
     }
 
     /// A new key waits until every replica can decrypt with it.
@@ -251,4 +272,31 @@ fn nonce() -> Nonce {
 
 fn unusable(error: impl std::fmt::Display) -> StoreError {
     StoreError::Unusable(format!("`store.key` cannot be used: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_that_has_just_stopped_encrypting_is_needed_whatever_the_last_look_found() {
+        let key = |id: i64| Key {
+            id,
+            name: id.to_string(),
+            mac: Hmac::new_from_slice(&id.to_be_bytes()).unwrap(),
+            life: Lifetime::default(),
+            is_configured: true,
+        };
+        let (new, old, cipher) = (3, 1, Cipher::default());
+        *cipher.0.write() = Keys {
+            all: vec![key(new), key(old)],
+            of_others: vec![vec![old]],
+            ..Keys::default()
+        };
+        assert_eq!(cipher.seal("test", b"").unwrap().key_id, old);
+        cipher.set_keys_of_others(vec![vec![new, old]]);
+        cipher.set_keys_in_use(Vec::new()).unwrap();
+        assert_eq!(cipher.encrypting_id(), new);
+        assert!(cipher.standings()[1].is_in_use);
+    }
 }

@@ -111,17 +111,40 @@ impl Gauges {
 
 fn advise_on_store_key(key: &KeyStanding) -> Option<Advice> {
     let name = &key.name;
-    Some(match *key {
-KeyStanding { is_configured: false, is_in_use: true, .. } => Urgency::Attention.say(format!("the next start would fail: records still need the store key `{name}`, which has left `store.key`; put it back until this goes away")),
-KeyStanding { is_configured: false, .. } | KeyStanding { is_encrypting: true, .. } => return None,
-KeyStanding { is_newest: true, .. } => Urgency::Info.say(format!("the store key `{name}` waits \
-    until every replica has it")),
-KeyStanding { is_in_use: true, .. } => Urgency::Info.say(format!("records are being encrypted \
-    anew, and some still need the store key `{name}`: keep it")),
-KeyStanding { is_pending: true, .. } => return None,
-_ => Urgency::Action.say(format!("no record needs the store key `{name}`: take it out of \
-                                  `store.key`, and keep it for as long as older backups")),
-})
+    let (urgency, text) = if !key.is_configured && key.is_in_use {
+        (
+            Urgency::Attention,
+            format!(
+                "the next start would fail: records still need the store key `{name}`, which has \
+             left `store.key`; put it back until this goes away"
+            ),
+        )
+    } else if !key.is_configured || key.is_encrypting {
+        return None;
+    } else if key.is_newest {
+        (
+            Urgency::Info,
+            format!("the store key `{name}` waits until every replica has it"),
+        )
+    } else if key.is_in_use {
+        (
+            Urgency::Info,
+            format!(
+                "records are being encrypted anew, and some still need the store key `{name}`: keep it"
+            ),
+        )
+    } else if key.is_pending {
+        return None;
+    } else {
+        (
+            Urgency::Action,
+            format!(
+                "no record needs the store key `{name}`: take it out of `store.key`, and keep it for \
+             as long as older backups"
+            ),
+        )
+    };
+    Some(urgency.say(text))
 }
 
 impl RouteReport {
