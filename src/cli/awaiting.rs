@@ -23,7 +23,8 @@ pub async fn await_proxies(
     let roster = settings.declared(route).map(|it| it.secrets.roster());
     if let Some(Err(error)) = roster.zip(tenant).map(|(roster, name)| roster.touch(name)) {
         return Some(format!(
-            "Warning: the tenant's folder cannot be touched ({error}), so a proxy may be slow to see this; send it SIGHUP."
+            "Warning: the tenant's folder cannot be touched ({error}), so a proxy may be slow to \
+             see this; send it SIGHUP."
         ));
     }
     let (is_fleet, deadline) = (settings.is_a_fleets(), Instant::now() + PATIENCE);

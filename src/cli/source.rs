@@ -255,7 +255,8 @@ impl Source {
             ))),
             ((whole, Some(name)), Some(declared)) if !declared.secrets.roster().has(name) => {
                 Err(Stop::usage(format!(
-                    "`{whole}` has no tenant `{name}`; `hookvet tenants list {whole}` shows those that it has, and `hookvet secret add {whole} --tenant {name}` adds one"
+                    "`{whole}` has no tenant `{name}`; `hookvet tenants list {whole}` shows \
+                     those that it has, and `hookvet secret add {whole} --tenant {name}` adds one"
                 )))
             }
             _ => Ok((settings, route)),

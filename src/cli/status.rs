@@ -271,7 +271,8 @@ fn print_tenants(tenants: &TenantPage) {
     }
     if *pages > 1 {
         say!(
-            "  Page {page} of {pages}, of {found}. --page and --search show the others, and --tenant one in full."
+            "  Page {page} of {pages}, of {found}. --page and --search show the others, and \
+             --tenant one in full."
         );
     }
 }

@@ -129,7 +129,8 @@ impl Settings {
                 .map(Arc::new)
                 .ok_or(tenant::RULE.into()),
             Some(_) => Err(format!(
-                "`{name}` has no tenants; give it {{tenant}} in its path and its secrets, or name none"
+                "`{name}` has no tenants; give it {{tenant}} in its path and its secrets, or \
+                 name none"
             )),
         }
     }

@@ -91,7 +91,8 @@ impl Builder<'_> {
                 let message = r#"every tenant would accept this secret; use a `dir` or `file` with {tenant} in it, such as dir = "tenants/{tenant}""#;
                 self.problems.add(&spec.place, message);
             } else if spec.overlap.is_some() {
-                let message = "a tenant's sources take no `overlap`; keep the old secret beside the new one in a `dir`, or use a keyring";
+                let message = "a tenant's sources take no `overlap`; keep the old secret beside the new \
+                     one in a `dir`, or use a keyring";
                 self.problems.add(&spec.place, message);
             }
         }
@@ -109,7 +110,11 @@ impl Builder<'_> {
             .into_iter()
             .any(|supply| !supply.roster().patterns.is_empty())
         {
-            self.problems.add(here, "`resign` and `verify_token` are the same for all tenants; take {tenant} out of their sources");
+            self.problems.add(
+                here,
+                "`resign` and `verify_token` are the same for all tenants; take {tenant} out of \
+                 their sources",
+            );
         }
         match route.path.with_tenants() {
             Some(path) => route.path = path,

@@ -137,7 +137,11 @@ impl Scalar for Upstream {
         }
         let url = WebUrl::parse(text)?;
         if url.host.contains(PLACEHOLDER) {
-            return Err("`{tenant}` can stand only in the upstream's path; the app also finds it in Hookvet-Tenant".into());
+            return Err(
+                "`{tenant}` can stand only in the upstream's path; the app also finds it in \
+                 Hookvet-Tenant"
+                    .into(),
+            );
         } else if url.query.is_some() {
             return Err("the app gets the sender's query; remove the one in this URL".into());
         }

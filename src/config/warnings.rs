@@ -129,7 +129,8 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
         ),
         (
             settings.has_idle_placeholder(),
-            "{tenant} is not replaced, since the route has no tenants; put it in both `path` and the secrets",
+            "{tenant} is not replaced, since the route has no tenants; put it in both `path` and \
+             the secrets",
         ),
         (
             scheme.is_token(),

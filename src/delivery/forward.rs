@@ -128,7 +128,11 @@ fn request_for_app(
     let settings = &route.settings;
     let scheme = settings.scheme();
     if settings.has_tenants() && upstream.path.is_some() {
-        return Err("it is from before the route had tenants, so its path at the app is not known; give this name to a route without tenants".into());
+        return Err(
+            "it is from before the route had tenants, so its path at the app is not known; give \
+             this name to a route without tenants"
+                .into(),
+        );
     }
     let secret_id = receipt.secret_id().clone();
     let is_test = receipt.is_test();

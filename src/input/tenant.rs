@@ -33,7 +33,8 @@ pub fn clash(name: &str, other: &str) -> String {
         format!("there is a tenant `{name}` already; rotate its secret, or choose another name")
     } else {
         format!(
-            "there is a tenant `{other}`, which the app could take for `{name}`; use that spelling, or another name"
+            "there is a tenant `{other}`, which the app could take for `{name}`; use that \
+             spelling, or another name"
         )
     }
 }

@@ -19,7 +19,8 @@ impl Supply {
         });
         if let Some(path) = foreign {
             return Err(EditError::Refused(format!(
-                "`{name}` has {}, which hookvet does not write; delete that, and the tenant goes unless it also has a keyring",
+                "`{name}` has {}, which hookvet does not write; delete that, and the tenant goes \
+                 unless it also has a keyring",
                 path.display()
             )));
         }

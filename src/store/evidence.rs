@@ -45,8 +45,11 @@ impl Database {
 
     /// Of some of the tenants that come after this one, in their order.
     pub fn evidence_of_tenants(&self, after: &str) -> Result<Vec<SavedEvidence>> {
-        let sql = "SELECT * FROM evidence WHERE route > ?1 AND route LIKE '%/%' AND route <= (SELECT max(route) FROM
-                     (SELECT route FROM evidence WHERE route > ?1 AND route LIKE '%/%' ORDER BY route LIMIT 1000) AS page)
+        let sql = "SELECT * FROM evidence
+                   WHERE route > ?1 AND route LIKE '%/%' AND route <= (
+                     SELECT max(route) FROM (
+                       SELECT route FROM evidence WHERE route > ?1 AND route LIKE '%/%'
+                       ORDER BY route LIMIT 1000) AS page)
                    ORDER BY route";
         self.rows(sql, params![after], read)
     }
@@ -58,7 +61,8 @@ impl Database {
         own: i64,
         known: &[Saving],
     ) -> Result<(Vec<SavedEvidence>, Vec<Saving>)> {
-        let sql = "SELECT route, replica, saved_at FROM evidence WHERE replica != ? AND route NOT LIKE '%/%'";
+        let sql = "SELECT route, replica, saved_at FROM evidence WHERE replica != ? AND route NOT LIKE \
+             '%/%'";
         let mut all: Vec<Saving> = self.rows(sql, params![own], |row| {
             Ok((row.get(0)?, row.get(1)?, row.get(2)?))
         })?;
@@ -77,9 +81,10 @@ impl Database {
 
     /// A replica that starts carries on from one that has stopped, if there is one.
     pub fn inherit_evidence(&self, own: i64) -> Result<()> {
-        let sql = "UPDATE evidence SET replica = ? WHERE replica = (SELECT replica FROM evidence
-                     WHERE route NOT LIKE '%/%' AND replica NOT IN (SELECT id FROM replicas) ORDER BY saved_at DESC \
-                     LIMIT 1)";
+        let sql = "UPDATE evidence SET replica = ? WHERE replica = (
+                     SELECT replica FROM evidence
+                     WHERE route NOT LIKE '%/%' AND replica NOT IN (SELECT id FROM replicas)
+                     ORDER BY saved_at DESC LIMIT 1)";
         self.execute(sql, params![own]).map(drop)
     }
 

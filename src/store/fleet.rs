@@ -128,7 +128,8 @@ impl Database {
 
     /// Those that someone may still be waiting for.
     pub fn inquiries(&self) -> Result<Vec<String>> {
-        let sql = "SELECT query FROM inquiries WHERE asked_at > clock() - ? ORDER BY asked_at DESC LIMIT ?";
+        let sql = "SELECT query FROM inquiries WHERE asked_at > clock() - ? ORDER BY asked_at DESC \
+             LIMIT ?";
         self.rows(
             sql,
             params![REPORT_PATIENCE.as_millis() as i64, MAX_INQUIRIES],
@@ -139,7 +140,8 @@ impl Database {
     /// Asks each for a report, and waits unless it has a usual one that is at most this old.
     pub fn members(&self, inquiry: &str, mut max_age: Duration) -> Result<Vec<Member>> {
         if !inquiry.is_empty() {
-            let sql = "INSERT INTO inquiries VALUES (?, clock()) ON CONFLICT (query) DO UPDATE SET asked_at = clock()";
+            let sql = "INSERT INTO inquiries VALUES (?, clock()) ON CONFLICT (query) DO UPDATE SET \
+                 asked_at = clock()";
             self.execute(sql, params![inquiry])?;
             max_age = Duration::ZERO;
         }

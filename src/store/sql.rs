@@ -207,6 +207,7 @@ impl<'a> wire::FromSql<'a> for Cell<'a> {
 /// tenants. NULL lets all through.
 pub(super) fn within(param: &str) -> String {
     format!(
-        "(route = coalesce({param}, route) OR substr(route, 1, length({param}) + 1) = {param} || '/')"
+        "(route = coalesce({param}, route) OR substr(route, 1, length({param}) + 1) = {param} || \
+         '/')"
     )
 }

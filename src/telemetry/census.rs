@@ -36,12 +36,16 @@ impl Census {
         let held = stock.held.iter().flat_map(|all| of_tenants(all, route));
         let orphans = held.filter(|(name, it)| it.total() > 0 && !has(name)).map(|(name, it)| {
             let held = counted(it.total(), "delivery is", "deliveries are");
-            format!("{held} held for `{name}`, which is no tenant any more; give it a secret again, or see `hookvet held list {route}/{name}` and drop them")
+            format!("{held} held for `{name}`, which is no tenant any more; give it a secret again, \
+                 or see `hookvet held list {route}/{name}` and drop them")
         });
         let stranded = stock.resends.iter().filter_map(|resend| {
             let ((own, name), id) = (tenant::split(&resend.route), resend.id);
             let name = name.filter(|name| own == route && !has(name))?;
-            Some(format!("resend {id} waits for `{name}`, which is no tenant any more; run `hookvet deliveries cancel {id}`"))
+            Some(format!(
+                "resend {id} waits for `{name}`, which is no tenant any more; run `hookvet \
+                 deliveries cancel {id}`"
+            ))
         });
         let notes = problems
             .iter()
@@ -87,7 +91,10 @@ impl Census {
             ))
         });
         let invitation = (self.count == 0).then(|| {
-            Urgency::Action.say(format!("there is no tenant yet: add a secret at the route's sources, or with `hookvet secret add {route} --tenant NAME`"))
+            Urgency::Action.say(format!(
+                "there is no tenant yet: add a secret at the route's sources, or with `hookvet \
+                 secret add {route} --tenant NAME`"
+            ))
         });
         self.notes.iter().cloned().chain(summary).chain(invitation)
     }

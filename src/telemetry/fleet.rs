@@ -49,7 +49,8 @@ impl Fleet {
                             format!("replica {name} did not report in time; see its log")
                         }),
                     Err(error) => Err(format!(
-                        "the report of replica {name} cannot be read ({error}); run the same release everywhere"
+                        "the report of replica {name} cannot be read ({error}); run the same \
+                         release everywhere"
                     )),
                 },
             };

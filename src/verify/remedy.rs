@@ -132,7 +132,9 @@ impl Cause {
                  add {route}`"
             ),
             Self::UnknownTenant(name) if tenant::is_name(name) => format!(
-                "there is no tenant `{name}`; if that is a customer, add its secret at the route's sources or with `hookvet secret add {route} --tenant {name}`, or correct the URL at the sender"
+                "there is no tenant `{name}`; if that is a customer, add its secret at the \
+                 route's sources or with `hookvet secret add {route} --tenant {name}`, or \
+                 correct the URL at the sender"
             ),
             Self::UnknownTenant(name) => format!(
                 "`{name}` stands in the tenant's place, but {}; correct the URL at the sender",

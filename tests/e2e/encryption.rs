@@ -162,6 +162,7 @@ fn a_keyring_that_was_not_written_with_the_key_is_not_believed() {
     site.add("own")
         .pipe(secret("theirs"), "secret add other theirs")
         .exits(0);
+    proxy.settles("own", 200);
     let plain = format!("version = 1\nsecrets.value = \"{}\"", secret("theirs"));
     let (bytes, file) = (
         if site.database.is_some() {

@@ -18,7 +18,8 @@ fn a_scanner_calls_for_nothing_even_on_a_quiet_route() {
     for request in junk.iter().cycle().take(60) {
         assert!(proxy.status(request) >= 400);
     }
-    assert_eq!(proxy.metric("refusals_total"), 40);
+    // A request that cannot be read is counted after its reply.
+    proxy.wait_for_metric("refusals_total", 40);
     proxy
         .run("status")
         .exits(0)

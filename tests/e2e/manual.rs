@@ -194,7 +194,11 @@ pub fn everything_on() -> (Proxy, Authority) {
         keep = '1h'
         resign.secrets = {{ value = '<out>' }}
         secrets = [{{ id = 'new', value = '<new>', created_at = {}, expires_at = 2100-01-01 }}, \
-        {{ id = 'leaked', value = '<leaked>', revoked_at = 2020-01-01 }}]",
+        {{ id = 'leaked', value = '<leaked>', revoked_at = 2020-01-01 }}]
+        [routes.shop]
+        path = '/shop/{{tenant}}'
+        upstream = '<app>'
+        keyring = 'tenants/{{tenant}}.toml'",
         time_in(0)
     ));
     (site.serve(), authority)

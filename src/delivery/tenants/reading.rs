@@ -140,7 +140,11 @@ impl Tenants {
             && roots.clone().all(|root| !root.exists());
         let mut problems = Problems::default();
         for root in roots.filter(|_| is_lost) {
-            problems.add(&Place::file(shown_path(root)), "this folder has gone, so its tenants get 503; bring it back, or make an empty one to remove them all");
+            problems.add(
+                &Place::file(shown_path(root)),
+                "this folder has gone, so its tenants get 503; bring it back, or make an empty \
+                 one to remove them all",
+            );
         }
         problems
     }
@@ -219,7 +223,8 @@ impl Tenants {
         }
         if let Some(rival) = rival.filter(|_| is_there) {
             let message = format!(
-                "the app could take the tenants `{name}` and `{rival}` for one, so neither is served; remove or rename one"
+                "the app could take the tenants `{name}` and `{rival}` for one, so neither is \
+                 served; remove or rename one"
             );
             return Some((SecretSet::default(), route.place.problem(message).into()));
         }

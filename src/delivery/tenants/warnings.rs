@@ -21,7 +21,10 @@ impl Tenants {
             texts.extend(route.doubts(now));
             let secrets = &route.verifier.secrets;
             if secrets.current(now).is_none() && route.unreadable.is_empty() {
-                texts.push(format!("the tenant `{name}` has no usable secret, so its deliveries get 503 until one is added"));
+                texts.push(format!(
+                    "the tenant `{name}` has no usable secret, so its deliveries get 503 until \
+                     one is added"
+                ));
             }
             for secret in secrets
                 .usable(now)
@@ -29,12 +32,19 @@ impl Tenants {
             {
                 let first = *owners.entry(secret.digest).or_insert(name);
                 if first != name {
-                    texts.push(format!("the tenants `{first}` and `{name}` have the same secret, so each can sign for the other; give each its own"));
+                    texts.push(format!(
+                        "the tenants `{first}` and `{name}` have the same secret, so each can \
+                         sign for the other; give each its own"
+                    ));
                 }
             }
         }
         if all.is_empty() {
-            texts.push("there is no tenant yet, so every delivery is refused; add one, or correct the paths of its secrets".into());
+            texts.push(
+                "there is no tenant yet, so every delivery is refused; add one, or correct the \
+                 paths of its secrets"
+                    .into(),
+            );
         }
         warnings.extend(
             texts

@@ -71,11 +71,13 @@ impl Database {
     /// Fails while the tenant has anything that a sender was promised. Notes its revoked keys,
     /// which no keyring will then tell of.
     pub fn see_off(&self, tenant: &str, revoked: &[KeyId]) -> Result<()> {
-        let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM totals WHERE route = ? AND state != 'unverified'";
+        let sql = "SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM totals WHERE route = ? AND \
+             state != 'unverified'";
         if let count @ 1.. = self.one::<i64>(sql, params![tenant])? {
             let held = counted(count, "delivery is", "deliveries are");
             return Err(StoreError::Refused(format!(
-                "{held} held for `{tenant}`, and would never reach the app; see `hookvet held list {tenant}`, and wait for them or drop them"
+                "{held} held for `{tenant}`, and would never reach the app; see `hookvet held \
+                 list {tenant}`, and wait for them or drop them"
             )));
         }
         revoked

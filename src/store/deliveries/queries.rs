@@ -96,10 +96,14 @@ impl Database {
     /// In order of arrival.
     pub fn list(&self, filter: &Filter, limit: u32) -> Result<Vec<Held>> {
         let sql = if filter.route.is_some() && filter.state.is_some() && !filter.with_tenants {
-            "SELECT * FROM deliveries INDEXED BY by_arrival WHERE route = ?1 AND state = ?2 AND state != 'kept' AND id > ?3 ORDER BY id LIMIT ?4".into()
+            "SELECT * FROM deliveries INDEXED BY by_arrival WHERE route = ?1 AND state = ?2 AND \
+             state != 'kept' AND id > ?3 ORDER BY id LIMIT ?4"
+                .into()
         } else {
             format!(
-                "SELECT * FROM deliveries WHERE id IN (SELECT id FROM deliveries INDEXED BY by_arrival WHERE {} AND state = coalesce(?2, state) AND state != 'kept' AND id > ?3 ORDER BY id LIMIT ?4) ORDER BY id",
+                "SELECT * FROM deliveries WHERE id IN (SELECT id FROM deliveries INDEXED BY \
+                 by_arrival WHERE {} AND state = coalesce(?2, state) AND state != 'kept' AND id \
+                 > ?3 ORDER BY id LIMIT ?4) ORDER BY id",
                 within("?1")
             )
         };
@@ -136,7 +140,8 @@ impl Database {
 
     /// The same, without tenants.
     pub fn occupied_routes(&self) -> Result<Vec<(String, HeldState)>> {
-        let sql = "SELECT route, state FROM totals WHERE count > 0 AND route NOT LIKE '%/%' ORDER BY route";
+        let sql = "SELECT route, state FROM totals WHERE count > 0 AND route NOT LIKE '%/%' ORDER BY \
+             route";
         self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 

@@ -91,10 +91,15 @@ impl Database {
         now: Timestamp,
     ) -> Result<Vec<Journal>> {
         let keeps = keeps(settings);
-        let sql = "SELECT own.route, own.is_verified, own.count + coalesce(totals.count, 0), own.bytes + coalesce(totals.bytes, 0), ended_at, keep
+        let sql = "SELECT own.route, own.is_verified, own.count + coalesce(totals.count, 0),
+                     own.bytes + coalesce(totals.bytes, 0), ended_at, keep
                    FROM journal_totals AS own
-                   LEFT JOIN totals ON totals.route = own.route AND state = 'unverified' AND own.is_verified = FALSE
-                   JOIN parcels ON last_id = (SELECT last_id FROM parcels WHERE route = own.route AND is_verified = own.is_verified ORDER BY ended_at, last_id LIMIT 1)
+                   LEFT JOIN totals ON totals.route = own.route AND state = 'unverified'
+                     AND own.is_verified = FALSE
+                   JOIN parcels ON last_id = (
+                     SELECT last_id FROM parcels
+                     WHERE route = own.route AND is_verified = own.is_verified
+                     ORDER BY ended_at, last_id LIMIT 1)
                    WHERE own.count > 0";
         let all =
             self.rows(sql, params![], |row| {
@@ -238,7 +243,8 @@ impl Database {
 
     /// Of very many, the largest.
     fn occupied_journals(&self) -> Result<Vec<Journal>> {
-        let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0 ORDER BY is_verified, bytes DESC LIMIT 64";
+        let sql = "SELECT route, is_verified FROM journal_totals WHERE count > 0 ORDER BY is_verified, \
+             bytes DESC LIMIT 64";
         self.rows(sql, params![], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 

@@ -60,7 +60,8 @@ fn a_broken_source_is_served_as_it_was_and_holds_up_neither_a_revocation_nor_ano
         .exits(0)
         .says(&["hooli.toml", "initech.toml", "tenants/acme/first"]);
 
-    let revoked = "version = 1\nsecrets = [{ id = 'leaked', value = '<acme>', revoked_at = 2020-01-01T00:00:00Z }]";
+    let revoked = "version = 1\nsecrets = [{ id = 'leaked', value = '<acme>', revoked_at = \
+         2020-01-01T00:00:00Z }]";
     proxy.write("keyrings/acme.toml", proxy.fill(revoked));
     settles(&proxy, "acme", "acme", 503);
     proxy.run("status --tenant globex").exits(0);
