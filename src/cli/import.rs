@@ -12,6 +12,7 @@ use super::output::{self, Outcome, Stop, remark, say};
 use super::source::Source;
 use super::store::{locate, open, unusable};
 use crate::config::{Input, Overrides, Settings};
+use crate::input::tenant;
 use crate::input::text::counted;
 use crate::input::{Disk, Unread};
 use crate::secret::audit::{self, Event, Trail};
@@ -223,8 +224,11 @@ impl Move<'_> {
             _ => Vec::new(),
         };
         let mut warnings = Vec::new();
-        for name in names {
-            let (old, new) = (old.of_tenant(&name), new.of_tenant(&name));
+        for (done, name) in names.iter().enumerate() {
+            if done % 1000 == 0 {
+                remark!("{done} of {} tenants of `{}`", names.len(), new.owner);
+            }
+            let (old, new) = (old.of_tenant(name), new.of_tenant(name));
             if let Some(home) = &old.keyring {
                 warnings.extend(self.copy_keyring(home, &new.owner, &new)?);
             }
@@ -254,8 +258,12 @@ impl Move<'_> {
             !changes.is_empty() && changes.iter().all(|event| events.contains(&event.line()))
         };
         let Some(other) = self.to.import_keyring(name, &text, is_earlier_copy)? else {
-            self.to.import_events(name, &events)?;
-            remark!("The keyring of `{name}` is in the store.");
+            if !events.is_empty() {
+                self.to.import_events(name, &events)?;
+            }
+            if tenant::split(name).1.is_none() {
+                remark!("The keyring of `{name}` is in the store.");
+            }
             return Ok(None);
         };
         let (known, stored, now) = (self.to.events(name)?, parse(&other)?, Timestamp::now());

@@ -332,11 +332,7 @@ impl Database {
         may_replace: impl Fn(&[String]) -> bool,
     ) -> Result<Option<Zeroizing<String>>> {
         self.transaction(Purpose::Upkeep, |it| {
-            let own = it.keyrings_after(0)?.into_iter().find(|it| it.name == name);
-            let version = match own
-                .map(|own| own.text.map(|text| (own.version, text)))
-                .transpose()?
-            {
+            let version = match it.keyring(name)? {
                 None => 0,
                 Some((_, own)) if *own == text => return Ok(None),
                 Some((version, _)) if may_replace(&it.events(name)?) => version,

@@ -34,14 +34,19 @@ impl Database {
 
     /// The text of a keyring that lives in this store.
     pub fn keyring_text(&self, name: &str) -> Result<Option<Zeroizing<String>>> {
-        let read = |row: &Row| self.open_keyring(name, row.get(0)?, row.bytes(1)?);
-        Ok(self
-            .rows(
-                "SELECT key_id, contents FROM keyrings WHERE name = ?",
-                params![name],
-                read,
-            )?
-            .pop())
+        Ok(self.keyring(name)?.map(|(_, text)| text))
+    }
+
+    /// With its version.
+    pub(super) fn keyring(&self, name: &str) -> Result<Option<(i64, Zeroizing<String>)>> {
+        let read = |row: &Row| {
+            Ok((
+                row.get(0)?,
+                self.open_keyring(name, row.get(1)?, row.bytes(2)?)?,
+            ))
+        };
+        let sql = "SELECT version, key_id, contents FROM keyrings WHERE name = ?";
+        Ok(self.rows(sql, params![name], read)?.pop())
     }
 
     /// Also those that have been removed.
