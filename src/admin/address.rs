@@ -49,10 +49,9 @@ impl<'a> Address<'a> {
     }
 
     /// A tenant that is not there yet, for its first secret.
-    pub fn newcomer(&self, routes: &Routes) -> Result<Arc<RouteState>, Error> {
-        routes
-            .snapshot
-            .settings
+    pub fn newcomer(&self, routes: &Routes, force: bool) -> Result<Arc<RouteState>, Error> {
+        let settings = &routes.snapshot.settings;
+        let own = settings
             .route(&self.name)
             .map_err(|fault| Kind::BadRequest.because(fault))?;
         let (route, name) = tenant::split(&self.name);
@@ -63,6 +62,7 @@ impl<'a> Address<'a> {
             .as_ref()
             .ok_or_else(nothing)?
             .admits(name)
+            .and_then(|()| settings.check_newcomer(&own, force))
             .map_err(|why| Kind::Refused.because(why))?;
         route
             .wake(Arc::new(Tenant::new(

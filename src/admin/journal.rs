@@ -103,11 +103,18 @@ impl Admin {
     }
 
     pub async fn plan(&self, route: &RouteState, selection: &Selection) -> Result<Plan, Error> {
-        let (selection, revoked) = (selection.clone(), route.revocations());
-        Ok(self
+        let (own, revoked) = (selection.clone(), route.revocations());
+        let plan = self
             .journal()?
-            .read(move |database| database.plan_resend(&selection, &revoked))
-            .await?)
+            .read(move |database| database.plan_resend(&own, &revoked))
+            .await?;
+        let routes = self.proxy.routes.load();
+        let is_served = |name: &str| {
+            routes
+                .named(name)
+                .is_some_and(|it| !it.settings().has_tenants())
+        };
+        Ok(plan.of_those_served(selection, is_served)?)
     }
 
     /// One order for the route, or one for each of its tenants.

@@ -197,12 +197,12 @@ impl Admin {
                     name: tenant::join(&address.name, name),
                     rest: &["secrets"],
                 };
-                address.newcomer(routes)?
+                address.newcomer(routes, params.flag("force")?)?
             }
             (["secrets"], Err(_unknown))
                 if address.name.contains('/') && !params.flag("rotate")? =>
             {
-                address.newcomer(routes)?
+                address.newcomer(routes, params.flag("force")?)?
             }
             (_, found) => found?,
         };

@@ -226,7 +226,8 @@ impl Source {
         first: Option<String>,
         second: Option<String>,
     ) -> Outcome<(String, Option<String>)> {
-        if second.is_none() && matches!(self.implied()?, Input::Flags(..)) {
+        let names_a_tenant = first.as_ref().is_some_and(|word| word.contains('/'));
+        if second.is_none() && !names_a_tenant && matches!(self.implied()?, Input::Flags(..)) {
             let route = self.route_name(None)?;
             let id = first.filter(|word| !tenant::is_within(&route, word));
             return Ok((route, id));

@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use super::builder::Builder;
 use super::raw::RawRoute;
 use super::resign::ResignSettings;
 use super::route::RouteSettings;
+use super::settings::Settings;
 use super::urls::Upstream;
 use crate::input::tenant::{self, PLACEHOLDER};
+use crate::input::text::shown_path;
 use crate::secret::{Home, Pattern};
 
 impl RouteSettings {
@@ -76,6 +80,45 @@ impl RouteSettings {
     }
 }
 
+impl Settings {
+    /// Why a tenant's deliveries would go to another route, if they would.
+    pub fn shadow_over(&self, tenant: &RouteSettings) -> Option<String> {
+        let host = tenant.host.as_ref().map_or("", |host| &host.0);
+        let taker = self
+            .taker_of(host, tenant.path.example())
+            .filter(|taker| *taker != tenant.name)?;
+        Some(format!(
+            "the route `{taker}` takes {}, so `{}` gets no delivery; give one of them another \
+             name or path",
+            tenant.address(),
+            tenant.name
+        ))
+    }
+
+    /// The error says why this tenant should not be added. `force` is for a customer that comes back.
+    pub fn check_newcomer(&self, tenant: &RouteSettings, force: bool) -> Result<(), String> {
+        self.shadow_over(tenant).map_or(Ok(()), Err)?;
+        let windows = [
+            tenant.dedupe,
+            tenant.hold_unverified,
+            tenant.hold_undelivered,
+            tenant.keep,
+        ];
+        let Some(memory) = windows.into_iter().flatten().max().filter(|_| !force) else {
+            return Ok(());
+        };
+        match tenant.secrets.removed_at()?.map(|time| memory.after(time)) {
+            Some(end) if Timestamp::now() < end => Err(format!(
+                "`{}` was removed, and its events are remembered until {end:.0}, so another \
+                 customer's could be taken for repeats of them; choose another name, or if it is \
+                 the same customer, use --force",
+                tenant.name
+            )),
+            Some(_) | None => Ok(()),
+        }
+    }
+}
+
 impl Builder<'_> {
     /// The route has tenants if both its path and its secrets say so.
     pub fn settle_tenancy(&mut self, raw: &RawRoute, route: &mut RouteSettings) {
@@ -115,6 +158,15 @@ impl Builder<'_> {
                 "`resign` and `verify_token` are the same for all tenants; take {tenant} out of \
                  their sources",
             );
+        }
+        let apps_files = route.resign.iter().flat_map(|it| it.secrets.paths());
+        for path in apps_files.filter(|path| roster.patterns.iter().any(|it| it.takes(path))) {
+            let message = format!(
+                "{} would be taken for a tenant's, and the app's secret would open its path; \
+                 move it out of the tenants' folder",
+                shown_path(path)
+            );
+            self.problems.add(raw.resign.place(here), message);
         }
         match route.path.with_tenants() {
             Some(path) => route.path = path,

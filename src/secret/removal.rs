@@ -27,6 +27,19 @@ impl Supply {
         Ok(())
     }
 
+    /// When a tenant of this name was last removed, if nothing has changed since.
+    pub fn removed_at(&self) -> Result<Option<Timestamp>, String> {
+        let Some(home) = &self.keyring else {
+            return Ok(None);
+        };
+        let trail = audit::read(home)
+            .map_err(|error| format!("{} cannot be read: {error}", audit::name(home)))?;
+        let last = trail.events.iter().rfind(|event| event.is_a_change());
+        Ok(last
+            .filter(|event| event.action == Action::Remove && event.secret.is_empty())
+            .map(|event| event.time))
+    }
+
     /// Deletes the tenant's keyring. Its audit trail stays, and records this.
     pub fn remove_tenant(&self, actor: &Actor) -> Result<(), EditError> {
         let Some(home) = &self.keyring else {

@@ -92,6 +92,15 @@ impl Supply {
                 .eq(other.specs.iter().map(placeless))
     }
 
+    /// Of its keyring, files and folders.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        let listed = self.specs.iter().filter_map(|spec| match &spec.source {
+            Source::File(path) | Source::Dir(path) => Some(path.as_path()),
+            Source::Value(_) | Source::Env(_) | Source::Remote(_) => None,
+        });
+        self.keyring_file().into_iter().chain(listed)
+    }
+
     pub fn roster(&self) -> Roster {
         let keyring = self
             .keyring_file()
@@ -140,6 +149,18 @@ impl Pattern {
         entry
             .strip_prefix(&self.around.0)?
             .strip_suffix(&self.around.1)
+    }
+
+    /// Whether this is where some tenant would have its secrets, or in that.
+    pub fn takes(&self, path: &Path) -> bool {
+        let entry = path
+            .strip_prefix(&self.root)
+            .ok()
+            .and_then(|below| below.iter().next()?.to_str());
+        let name = entry
+            .and_then(|entry| self.name_in(entry))
+            .filter(|name| tenant::is_name(name));
+        name.is_some_and(|name| path.starts_with(with_tenant(&self.whole, name)))
     }
 
     /// The way from the root to the tenant's folder, if its secrets are in one.

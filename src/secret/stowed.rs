@@ -17,6 +17,15 @@ pub struct Stowed {
 }
 
 impl Stowed {
+    /// Of the file that it was read from, if any. `supply` is its tenant's.
+    pub fn path<'a>(&'a self, supply: &'a Supply) -> Option<&'a std::path::Path> {
+        match &self.origin {
+            Origin::Keyring => supply.keyring_file(),
+            Origin::File(path) => Some(path),
+            Origin::Config | Origin::Input | Origin::Env(_) | Origin::Remote(_) => None,
+        }
+    }
+
     fn spec(&self) -> SecretSpec {
         SecretSpec {
             kid: self.kid.as_deref().map(Into::into),

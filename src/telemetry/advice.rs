@@ -53,25 +53,10 @@ impl Gauges {
                 )
             }));
         }
-        for (name, figures) in self
-            .stock
-            .held
-            .iter()
-            .flatten()
-            .filter(|(name, it)| it.total() > 0 && snapshot.settings.declared(name).is_none())
-            .take(MAX_NAMED)
-        {
-            let held = counted(figures.total(), "delivery is", "deliveries are");
-            all.push(format!(
-                "{held} held for `{name}`, which is not in the config; bring the route back, or \
-                 drop them"
-            ));
-        }
         let has_app = |name: &str| {
-            snapshot
-                .settings
-                .declared(name)
-                .is_some_and(|route| !route.only_observes())
+            snapshot.settings.declared(name).is_some_and(|route| {
+                !(route.only_observes() || route.has_tenants() && route.name == name)
+            })
         };
         for Resend { id, route, .. } in self
             .stock
@@ -81,7 +66,7 @@ impl Gauges {
             .take(MAX_NAMED)
         {
             all.push(format!(
-                "resend {id} waits for `{route}`, which only observes or is not in the config; \
+                "resend {id} waits for `{route}`, which only observes, has tenants or is not in the config; \
                  bring the route back, or run `hookvet deliveries cancel {id}`"
             ));
         }
@@ -130,7 +115,8 @@ fn advise_on_store_key(key: &KeyStanding) -> Option<Advice> {
         (
             Urgency::Info,
             format!(
-                "records are being encrypted anew, and some still need the store key `{name}`: keep it"
+                "records are being encrypted anew, and some still need the store key `{name}`: \
+                 keep it"
             ),
         )
     } else if key.is_pending {

@@ -78,7 +78,7 @@ impl Census {
         self.troubles.iter().map(|(trouble, (count, example))| {
             trouble.advice(match count {
                 1 => format!("at tenant {example}"),
-                _ => format!("at {count} tenants, such as {example}"),
+                _ => format!("{trouble} at {count} tenants, such as {example}"),
             })
         })
     }

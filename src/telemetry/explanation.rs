@@ -68,6 +68,15 @@ impl Occurrence {
             Trouble::NoSecret if !detail.is_empty() => {
                 format!("no usable secret, so deliveries get 503: {detail}")
             }
+            Trouble::NoSecret
+                if route.secrets.keyring.is_none()
+                    && let Some(path) = route.secrets.paths().next() =>
+            {
+                format!(
+                    "no usable secret, so deliveries get 503: put one in {}",
+                    path.display()
+                )
+            }
             Trouble::NoSecret => {
                 format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")
             }
@@ -134,6 +143,11 @@ impl Occurrence {
                 _ => format!("{detail}; {read_why}, and check the path in {upstream}"),
             },
             Trouble::App5xx => format!("{detail}; check the app at {upstream}, and {read_why}"),
+            Trouble::AppHasOldSecret if route.is_a_tenants() => format!(
+                "{detail}, and took deliveries until the sender changed secrets, so it has its \
+                 own copy of the old one; give it this tenant's new one, or move it to one \
+                 secret for all tenants and put that in `resign`"
+            ),
             Trouble::AppHasOldSecret => format!(
                 "{detail}, and took deliveries until the sender changed secrets, so it has its \
                  own copy of the old one; put that in a file app.secret, and {}",

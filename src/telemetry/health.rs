@@ -5,6 +5,7 @@ use super::series::RECENT_MINUTES;
 use super::tally::{Recent, Streak};
 use super::trouble::Mending;
 use super::untaken::Summary;
+use super::urgency::MAX_NAMED;
 use super::{Advice, Gauges, Occurrence, Process, RouteTelemetry, Trouble, Urgency};
 use crate::input::text::counted;
 use crate::input::{Span, tenant};
@@ -51,7 +52,29 @@ impl Gauges {
         );
         let failure = self.store_failures.present.as_ref();
         all.extend(failure.map(|error| Trouble::HoldStore.advice(error.to_string())));
+        all.extend(
+            self.stranded()
+                .map(|text| Trouble::RouteRemoved.advice(text)),
+        );
         all
+    }
+
+    /// About held deliveries that no route will send.
+    fn stranded(&self) -> impl Iterator<Item = String> {
+        let are = |count| counted(count, "delivery is", "deliveries are");
+        let held = self.stock.held.iter().flatten();
+        let routeless = held
+            .filter(|(name, it)| it.total() > 0 && self.snapshot.settings.declared(name).is_none())
+            .map(move |(name, it)| format!("{} held for `{name}`, which is not in the config; bring the route back, or drop \
+                 them", are(it.total())));
+        let tenantless = self.stock.tenantless.iter().map(move |(name, count)| {
+            format!(
+                "{} held for `{name}` from before it had tenants, and will not be sent; bring \
+                 the earlier route back under that name and give this one another, or drop them",
+                are(*count)
+            )
+        });
+        routeless.chain(tenantless).take(MAX_NAMED)
     }
 
     fn tell(&self, recent: &Recent<Trouble>, latest: &Streak) -> Advice {
@@ -177,7 +200,7 @@ impl RouteTelemetry {
             all.push(Trouble::ResignFailed.advice(format!(
                 "nothing to re-sign with, so deliveries get 503: run `hookvet secret add {} \
                  --resign --generate`",
-                route.settings.name
+                tenant::split(&route.settings.name).0
             )));
         }
         all
@@ -187,6 +210,8 @@ impl RouteTelemetry {
         let (successes, is_recent) = (self.successes(trouble), latest.is_recent(gauges.now));
         let stands = match trouble.mending() {
             Mending::Time => is_recent,
+            // That other tenants get through says nothing of one with a wrong URL.
+            Mending::Verified if self.route.settings.has_tenants() => is_recent,
             Mending::Verified => is_recent && !latest.is_outrun_by(successes),
             Mending::Taken => {
                 successes == latest.successes || is_recent && !latest.is_outrun_by(successes)

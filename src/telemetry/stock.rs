@@ -11,6 +11,8 @@ use crate::store::{Database, StoreError, deliveries, journal};
 pub struct Stock {
     /// `None` without a store, or if it cannot be read: no figure is better than a zero.
     pub held: Option<BTreeMap<String, deliveries::Figures>>,
+    /// How many each route holds from before it had tenants.
+    pub tenantless: BTreeMap<String, i64>,
     pub kept: Option<BTreeMap<String, journal::Extent>>,
     /// Those that are running.
     pub resends: Vec<journal::Resend>,
@@ -18,12 +20,13 @@ pub struct Stock {
 
 impl Stock {
     pub fn take(database: &Database, settings: &Settings) -> Result<Self, StoreError> {
+        let held = database.figures()?;
+        let with_tenants = settings.routes.iter().filter(|route| route.has_tenants());
+        let own = with_tenants
+            .filter_map(|route| Some((route.name.clone(), held.get(&route.name)?.total())));
         Ok(Self {
-            held: Some(with_sums(
-                database.figures()?,
-                settings,
-                deliveries::Figures::add,
-            )),
+            tenantless: own.filter(|(_, count)| *count > 0).collect(),
+            held: Some(with_sums(held, settings, deliveries::Figures::add)),
             kept: Some(with_sums(
                 database.extents()?,
                 settings,

@@ -13,6 +13,7 @@ use crate::cli::source::{Source, warn};
 use crate::cli::store::finish_writing;
 use crate::cli::user::user;
 use crate::config::Settings;
+use crate::input::tenant;
 use crate::input::text::{counted, printable};
 use crate::secret::audit::Actor;
 use crate::store::journal::{Plan, Resend, Revocations, Selection};
@@ -65,6 +66,11 @@ impl Args {
         } = self;
         let selection = select(which, route, filters, limit, store, settings, source)?;
         let plan = store.plan_resend(&selection, &revocations(&selection, store, settings)?)?;
+        let is_served = |name: &str| match (settings.declared(name), tenant::split(name).1) {
+            (Some(route), Some(tenant)) => route.secrets.roster().has(tenant),
+            (route, _) => route.is_some_and(|it| !it.has_tenants()),
+        };
+        let plan = plan.of_those_served(&selection, is_served)?;
         plan.notes()
             .chain(plan.cautions(settings))
             .for_each(|note| remark!("{note}"));
@@ -73,7 +79,8 @@ impl Args {
                 "nothing that can be resent matches; `hookvet deliveries list` with the same \
                  filters shows what does match",
             ));
-        } else if matches!(selection, Selection::Range { .. }) {
+        }
+        if matches!(selection, Selection::Range { .. }) {
             confirm(&plan, yes)?;
         }
         let actor = Actor {

@@ -74,7 +74,7 @@ impl Context<'_> {
             ))),
             (None, Some(_)) => Err(Stop::no(format!(
                 "nothing was revoked: the running proxy has `{id}`, but this command cannot read \
-                 it. Take its entry out of the config, and see that `hookvet status` shows the \
+                 it. Mend its source, or take its entry out of the config and see that `hookvet status` shows the \
                  edit applied\n{unreadable}"
             ))),
             (Some(own), _) => Ok(Change::Bar(Box::new(own.clone()))),

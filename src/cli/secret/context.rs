@@ -24,13 +24,16 @@ pub struct Which {
 
 impl Context<'_> {
     /// Also of a tenant that is yet to be added, and then with the path that it will have.
-    pub fn supply_to_add_to(&self, route: &str) -> Outcome<(Supply, Option<String>)> {
+    pub fn supply_to_add_to(&self, route: &str, force: bool) -> Outcome<(Supply, Option<String>)> {
         let (settings, _) = self.source.settings()?;
         let roster = settings.declared(route).map(|it| it.secrets.roster());
         match roster.zip(tenant::split(route).1) {
             Some((roster, name)) if !self.resign && !roster.has(name) => {
                 let (_, own) = self.source.route(route)?;
-                roster.admits(name).map_err(Stop::Usage)?;
+                roster
+                    .admits(name)
+                    .and_then(|()| settings.check_newcomer(&own, force))
+                    .map_err(Stop::Usage)?;
                 Ok((own.secrets.clone(), Some(own.address())))
             }
             _ => Ok((self.supply(route)?, None)),
@@ -38,6 +41,13 @@ impl Context<'_> {
     }
 
     pub fn supply(&self, route: &str) -> Outcome<Supply> {
+        if let (whole, Some(_)) = tenant::split(route)
+            && self.resign
+        {
+            return Err(Stop::usage(format!(
+                "the secrets of `resign` are the same for all tenants of `{whole}`; name no tenant"
+            )));
+        }
         let (_, settings) = if self.resign {
             self.source.route(route)?
         } else {

@@ -60,7 +60,7 @@ impl Context<'_> {
             let supply = if rotation.is_some() {
                 (self.supply(&route)?, None)
             } else {
-                self.supply_to_add_to(&route)?
+                self.supply_to_add_to(&route, args.force)?
             };
             Ok((id, supply, route))
         });

@@ -47,6 +47,7 @@ impl Dispatcher {
         occupied
             .iter()
             .filter_map(|(name, _)| self.route(name))
+            .filter(|route| is_its_own(route))
             .collect()
     }
 
@@ -56,6 +57,7 @@ impl Dispatcher {
             .iter()
             .flatten()
             .filter_map(|resend| self.proxy.routes.load().declared(&resend.route).cloned())
+            .filter(|route| is_its_own(route))
             .collect()
     }
 
@@ -81,4 +83,9 @@ impl Dispatcher {
             );
         }
     }
+}
+
+/// What a route held before it had tenants is no tenant's, and the app could take it for any one's.
+fn is_its_own(route: &RouteState) -> bool {
+    !route.settings().has_tenants()
 }

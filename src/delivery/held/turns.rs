@@ -14,6 +14,10 @@ use crate::input::tenant;
 
 /// Of one route.
 const AT_ONCE: usize = 8;
+/// A turn that waits for the app for longer than this leaves its place to another.
+const OVERDUE: Duration = Duration::from_secs(2);
+/// With those.
+const MOST_AT_ONCE: usize = 128;
 /// After this, a tenant begins no further attempt until its next turn.
 const TURN: Duration = Duration::from_secs(1);
 
@@ -24,7 +28,8 @@ struct Turns {
     queues: HashMap<String, VecDeque<String>>,
     /// Each tenant that has something due, or is pausing.
     standings: HashMap<String, Standing>,
-    running: HashMap<Id, String>,
+    /// Each with when its turn began.
+    running: HashMap<Id, (String, Instant)>,
 }
 
 /// Where one tenant is.
@@ -50,7 +55,7 @@ impl Dispatcher {
             {
                 turns.running.insert(
                     tasks.spawn(self.clone().take_turn(name.clone(), pace)).id(),
-                    name,
+                    (name, Instant::now()),
                 );
             }
             if tasks.is_empty() {
@@ -124,11 +129,12 @@ impl Turns {
 
     fn next(&mut self) -> Option<(String, Pace)> {
         let has_room = |route: &str| {
-            self.running
+            let own = self
+                .running
                 .values()
-                .filter(|name| tenant::is_within(name, route))
-                .count()
-                < AT_ONCE
+                .filter(|(name, _)| tenant::is_within(name, route));
+            let timely = own.clone().filter(|(_, began)| began.elapsed() < OVERDUE);
+            timely.count() < AT_ONCE && own.count() < MOST_AT_ONCE
         };
         let name = self
             .queues
@@ -145,7 +151,7 @@ impl Turns {
         self.standings.extend(
             self.running
                 .remove(&task)
-                .map(|name| (name, Standing::Resting(pace))),
+                .map(|(name, _)| (name, Standing::Resting(pace))),
         );
     }
 }

@@ -25,6 +25,8 @@ pub struct Tenants {
     pub(super) unsettled: Mutex<Unsettled>,
     /// What is wrong beyond any one tenant.
     pub problems: Mutex<Problems>,
+    /// The folders of tenants that have been there at some time.
+    pub(super) seen_roots: Mutex<Vec<std::path::PathBuf>>,
     /// They have every change to the store's keyrings up to this one.
     pub(super) keyring_version: AtomicI64,
     /// Those whose evidence is to be saved, longest waiting first. `None` without a store.
@@ -57,6 +59,7 @@ impl Tenants {
             by_name: RwLock::default(),
             unsettled: Mutex::default(),
             problems: Mutex::default(),
+            seen_roots: Mutex::default(),
             keyring_version: AtomicI64::new(0),
             revoking: Mutex::default(),
         }

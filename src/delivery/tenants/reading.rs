@@ -1,5 +1,6 @@
 //! Reads tenants from their sources one at a time, so that no tenant's fault is another's.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -10,8 +11,8 @@ use super::directory::{Tenants, Unsettled};
 use super::tenant::Tenant;
 use crate::input::tenant::fold;
 use crate::input::text::shown_path;
-use crate::input::{Disk, Place, Problems};
-use crate::secret::{Memory, Resolver, SecretSet, vault};
+use crate::input::{Disk, Place, Problem, Problems};
+use crate::secret::{Memory, Resolver, SecretSet, Stowed, Supply, vault};
 use crate::telemetry::RouteTelemetry;
 use crate::telemetry::changes::Inventory;
 
@@ -34,6 +35,22 @@ impl Tenants {
                     tenant.succeed(&known, earlier, &tenants.origin);
                 }
             });
+        }
+        for pattern in tenants
+            .roster
+            .patterns
+            .iter()
+            .filter(|it| !it.root.exists())
+        {
+            let (route, root) = (
+                &tenants.origin.route.settings.name,
+                shown_path(&pattern.root),
+            );
+            tracing::warn!(
+                route,
+                "{root} does not exist, so no tenant has secrets there; if it is a volume, mount \
+                 it"
+            );
         }
         let all = tenants.all();
         all.iter()
@@ -119,7 +136,9 @@ impl Tenants {
     fn list(&self) -> std::collections::BTreeSet<String> {
         let mut listed = self.roster.list();
         listed.unreadable.extend(listed.misnamed);
-        listed.unreadable.extend(self.lost_folder());
+        listed
+            .unreadable
+            .extend(self.lost_roots().into_iter().map(loss_of));
         let mut known = self.problems.lock();
         for problem in listed
             .unreadable
@@ -132,19 +151,40 @@ impl Tenants {
         listed.names
     }
 
-    /// A volume that is not mounted is no reason to tell every sender that it is unknown.
-    fn lost_folder(&self) -> Problems {
-        let roots = self.roster.patterns.iter().map(|pattern| &pattern.root);
-        let is_lost = !self.roster.is_in_the_store()
-            && self.count() > 0
-            && roots.clone().all(|root| !root.exists());
+    /// Of the folders that have had tenants and are gone. A volume that is lost is no reason to tell
+    /// its senders that they are unknown, nor to forget the revocations on it.
+    fn lost_roots(&self) -> Vec<&Path> {
+        let mut seen = self.seen_roots.lock();
+        let mut is_lost = |root: &&Path| {
+            let is_there = root.exists();
+            if is_there && !seen.iter().any(|it| it == root) {
+                seen.push(root.into());
+            }
+            !is_there && seen.iter().any(|it| it == root)
+        };
+        self.roster
+            .patterns
+            .iter()
+            .map(|it| it.root.as_path())
+            .filter(&mut is_lost)
+            .collect()
+    }
+
+    /// Not empty if the tenant had secrets in such a folder.
+    fn losses_of(&self, tenant: &Tenant, supply: &Supply) -> Problems {
         let mut problems = Problems::default();
-        for root in roots.filter(|_| is_lost) {
-            problems.add(
-                &Place::file(shown_path(root)),
-                "this folder has gone, so its tenants get 503; bring it back, or make an empty \
-                 one to remove them all",
-            );
+        for root in self.lost_roots() {
+            let problem = loss_of(root);
+            let is_from_there = |secret: &Stowed| {
+                secret.path(supply).is_some_and(|path| {
+                    Path::new(".")
+                        .join(path)
+                        .starts_with(Path::new(".").join(root))
+                })
+            };
+            if tenant.problems.contains(&problem) || tenant.secrets.iter().any(is_from_there) {
+                problems.extend([problem]);
+            }
         }
         problems
     }
@@ -215,8 +255,12 @@ impl Tenants {
         unsettled: &mut Unsettled,
     ) -> Option<(SecretSet, Problems)> {
         let route = &self.origin.route.settings;
-        let is_there = self.roster.has(name) || before.is_some() && !self.lost_folder().is_empty();
+        let (is_there, supply) = (self.roster.has(name), route.secrets.of_tenant(name));
         let lingering = unsettled.in_grace.remove(name).map(|(_, memory)| memory);
+        let losses = before.map(|it| self.losses_of(it, &supply));
+        if let Some(losses) = losses.filter(|it| !it.is_empty()) {
+            return Some((SecretSet::default(), losses));
+        }
         // Only a file can be half saved.
         if !is_there && (before.is_none() || self.roster.patterns.is_empty()) {
             return None;
@@ -228,7 +272,6 @@ impl Tenants {
             );
             return Some((SecretSet::default(), route.place.problem(message).into()));
         }
-        let supply = route.secrets.of_tenant(name);
         let recalled = || {
             before.map_or_else(Memory::default, |it| {
                 Memory::recalling(&supply, &it.secrets)
@@ -267,7 +310,10 @@ impl Tenants {
         {
             tracing::warn!("{doubt}");
         }
-        let Some(tenant) = after else { return };
+        let Some(tenant) = after else {
+            let route = old.as_ref().map(|it| it.settings.name.as_str());
+            return tracing::info!(route, "the tenant has gone");
+        };
         self.log_problems(tenant);
         self.origin.has_gained(&tenant.name);
         if before.is_some() {
@@ -287,4 +333,11 @@ impl Tenants {
             }
         }
     }
+}
+
+fn loss_of(root: &Path) -> Problem {
+    Place::file(shown_path(root)).problem(
+        "this folder has gone, so its tenants get 503; bring it back, or make an empty one to \
+         remove their secrets",
+    )
 }

@@ -19,6 +19,7 @@ impl Tenants {
         {
             warnings.extend(route.unreadable.iter().cloned());
             texts.extend(route.doubts(now));
+            texts.extend(self.origin.settings.shadow_over(&route.settings));
             let secrets = &route.verifier.secrets;
             if secrets.current(now).is_none() && route.unreadable.is_empty() {
                 texts.push(format!(

@@ -25,7 +25,7 @@ choice! {
         Duplicate = "duplicate",
         Observed = "observed",
         Waiting = "waiting",
-        NoApp = "no_app",
+        NoApp = "no_app", NoTenant = "no_tenant",
     }
 }
 
@@ -96,11 +96,7 @@ impl Database {
                     *plan.left_out.entry(obstacle).or_default() += 1
                 }
                 (Some(obstacle), Selection::Ids(_)) => {
-                    return Err(StoreError::Refused(format!(
-                        "delivery {} cannot be resent: {}",
-                        record.id,
-                        obstacle.explain()
-                    )));
+                    return Err(obstacle.refusal(record.id));
                 }
             }
             Ok(())
@@ -242,6 +238,12 @@ impl fmt::Display for Selection {
 }
 
 impl Obstacle {
+    fn refusal(self, id: i64) -> StoreError {
+        StoreError::Refused(format!(
+            "delivery {id} cannot be resent: {}",
+            self.explain()
+        ))
+    }
     pub fn explain(self) -> &'static str {
         match self {
             Self::Unverified => "it did not verify, so only its sender can send it again",
@@ -260,12 +262,27 @@ impl Obstacle {
             }
             Self::Observed => "it was only observed; ask for the outcome `observed` to resend it",
             Self::Waiting => "it is on its way to the app already",
+            Self::NoTenant => "its tenant has been removed, or its route had no tenants then",
             Self::NoApp => "its route only observes, or is not in the config",
         }
     }
 }
 
 impl Plan {
+    /// Leaves out what is of a name that is not served now. Deliveries that were named are refused.
+    pub fn of_those_served(
+        mut self,
+        selection: &Selection,
+        is_served: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
+        for (_, ids) in self.by_route.extract_if(.., |name, _| !is_served(name)) {
+            if let (Selection::Ids(_), Some(id)) = (selection, ids.first()) {
+                return Err(Obstacle::NoTenant.refusal(*id));
+            }
+            *self.left_out.entry(Obstacle::NoTenant).or_default() += ids.len() as u64;
+        }
+        Ok(self)
+    }
     pub fn count(&self) -> usize {
         self.by_route.values().map(Vec::len).sum()
     }

@@ -222,3 +222,48 @@ on_postgres_too!(
     after_an_outage_every_tenant_is_served_a_few_at_a_time_past_one_that_the_app_fails,
     the_journal_is_searched_and_resent_for_one_tenant_or_for_all,
 );
+
+#[test]
+fn tenants_that_the_app_keeps_waiting_leave_their_places_to_others() {
+    let names: Vec<_> = (0..9).map(|number| format!("t{number}")).collect();
+    let names: Vec<_> = names.iter().map(String::as_str).collect();
+    let proxy = in_folders(
+        &format!("{STORE}\nhold_undelivered = '1h'\nupstream_timeout = '10m'"),
+        &names,
+    )
+    .serve();
+    proxy.app.set_up(false);
+    names
+        .iter()
+        .for_each(|name| assert_eq!(proxy.status(&own(name)), 202));
+    proxy.app.pause(true);
+    proxy.app.set_up(true);
+    proxy.app.wait_for(9);
+    proxy.app.pause(false);
+    proxy.wait_for_metric("held_released_total", 9);
+}
+
+#[test]
+fn what_a_route_held_before_it_had_tenants_raises_an_alert_and_waits_for_that_route() {
+    let holding = format!("{STORE}\nhold_undelivered = '1h'");
+    let site = in_folders(&holding, &["acme"]);
+    let (with_tenants, plain) = (
+        site.read("hookvet.toml"),
+        site.config(&format!("{NEW_AND_OLD}\n{holding}")),
+    );
+    let proxy = site.write("hookvet.toml", &plain).serve();
+    proxy.app.set_up(false);
+    assert_eq!(proxy.status(&signed("new")), 202);
+    proxy.replace("hookvet.toml", with_tenants);
+    proxy.wait_for_metric("trouble route=none reason=route_removed", 1);
+    assert_eq!(proxy.status(&own("acme")), 202);
+    proxy.app.set_up(true);
+    proxy.wait_for_metric("held_released_total", 1);
+    proxy
+        .run("status")
+        .exits(1)
+        .says(&["1 delivery is held for `r` from before it had tenants"]);
+    assert_eq!(tenants_seen(&proxy.app), ["acme"]);
+    proxy.replace("hookvet.toml", plain);
+    proxy.app.wait_for(2);
+}

@@ -208,3 +208,58 @@ fn the_app_keeps_one_secret_for_all_tenants() {
 }
 
 on_postgres_too!(evidence_of_use_outlasts_a_restart);
+
+#[test]
+fn a_removed_name_is_not_given_to_another_customer_while_its_events_are_remembered() {
+    let proxy = in_keyrings(&format!("{ADMIN}\n{STORE}\ndedupe = '1h'"), &["acme"]).serve();
+    proxy.run("tenants remove --tenant acme").exits(0);
+    proxy
+        .pipe(secret("other"), "secret add --tenant acme")
+        .exits(2)
+        .says(&["its events are remembered until", "--force"]);
+    let refused = post(
+        &proxy,
+        "tenants",
+        &json!({ "tenant": "acme", "generate": true }),
+    );
+    assert_eq!(refused.status(), 409);
+    proxy
+        .pipe(secret("acme"), "secret add --tenant acme --force")
+        .exits(0);
+    assert_eq!(proxy.status(&own("acme")), 200);
+}
+
+#[test]
+fn a_tenant_whose_path_another_route_takes_is_refused_or_reported() {
+    let other =
+        "[routes.plain]\npath = '/hooks/github'\nupstream = '<app>'\nsecrets.value = '<new>'";
+    let site = in_keyrings(other, &[]);
+    site.pipe(secret("github"), "secret add r --tenant github")
+        .exits(2)
+        .says(&["the route `plain` takes /hooks/github"]);
+    site.write(
+        "tenants/github.toml",
+        site.fill("version = 1\nsecrets.value = '<github>'"),
+    );
+    site.run("check")
+        .exits(0)
+        .says(&["`r/github` gets no delivery"]);
+}
+
+#[test]
+fn what_cannot_be_done_for_one_tenant_is_refused_at_once() {
+    let rest = format!("{STORE}\nkeep = '1h'\nresign.keyring = 'app.toml'");
+    let proxy = in_keyrings(&rest, &["acme", "globex"]).serve();
+    proxy
+        .run("secret add --tenant acme --resign --generate")
+        .exits(2)
+        .says(&["the same for all tenants"]);
+    proxy.run("secret add r --resign --generate").exits(0);
+    settles(&proxy, "acme", "acme", 200);
+    proxy.wait_for_metric("journal_deliveries", 1);
+    proxy.run("tenants remove --tenant acme").exits(0);
+    proxy
+        .run("deliveries resend --tenant acme --since 1h --yes")
+        .exits(1)
+        .says(&["its tenant has been removed"]);
+}

@@ -173,6 +173,10 @@ fn a_config_that_would_share_a_secret_among_tenants_is_refused() {
             format!("{FOLDERS}\nresign.keyring = 'app/{{tenant}}.toml'"),
             "the same for all tenants",
         ),
+        (
+            format!("{KEYRINGS}\nresign.keyring = 'tenants/app.toml'"),
+            "would be taken for a tenant's",
+        ),
     ] {
         site(&rest)
             .with_tenants()
@@ -216,4 +220,34 @@ fn a_sidecar_keeps_a_keyring_for_each_in_its_state_folder() {
         [own("acme"), for_tenant("globex", "acme")].map(|it| proxy.status(&it)),
         [200, 401]
     );
+    proxy
+        .pipe(
+            secret("globex"),
+            "secret add --state-dir state default/globex",
+        )
+        .exits(0);
+    assert_eq!(proxy.status(&own("globex")), 200);
+}
+
+#[test]
+fn losing_one_folder_of_two_neither_undoes_a_revocation_nor_touches_those_who_had_nothing_there() {
+    let proxy = in_folders("keyring = 'keyrings/{tenant}.toml'", &["acme", "globex"]).serve();
+    proxy
+        .pipe(secret("second"), "secret add r second --tenant acme")
+        .exits(0);
+    proxy.run("secret revoke r first --tenant acme").exits(0);
+    std::fs::rename(proxy.path("keyrings"), proxy.path("away")).unwrap();
+    wait_until("the loss", || {
+        let status = proxy.status(&own("acme"));
+        assert_ne!(status, 200);
+        status == 503
+    });
+    assert_eq!(proxy.status(&own("globex")), 200);
+    proxy
+        .run("status")
+        .exits(1)
+        .says(&["keyrings: this folder has gone"]);
+    std::fs::rename(proxy.path("away"), proxy.path("keyrings")).unwrap();
+    settles(&proxy, "acme", "second", 200);
+    assert_eq!(proxy.status(&own("acme")), 401);
 }
