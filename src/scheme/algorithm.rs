@@ -1,154 +1,153 @@
-//! The cryptography: keys made ready once, and checks that take the same time whatever differs.
+//! The ways of making a signature, and their names here and in the standards.
 
-use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_ASN1, ED25519, UnparsedPublicKey, VerificationAlgorithm,
-};
-use hmac::{Hmac, KeyInit, Mac};
-use sha1::Sha1;
-use sha2::{Digest, Sha256, Sha512};
-use subtle::ConstantTimeEq;
+use serde_json::{Value, json};
 
-use super::{KeyKind, Material, Message};
-use crate::input::choice;
+use super::KeyKind;
+use crate::input::{Scalar, choice};
 
 choice! {
-    /// How a signature is made.
+    /// How a signature is made. ECDSA's are DER unless they are `fixed`, and RSA's are PKCS #1 v1.5
+    /// unless they are `pss`.
     Algorithm {
         HmacSha256 = "hmac-sha256",
         HmacSha1 = "hmac-sha1",
+        HmacSha384 = "hmac-sha384",
         HmacSha512 = "hmac-sha512",
         Ed25519 = "ed25519",
         /// Ed25519 over the SHA-256 digest of the signed bytes.
         Ed25519Sha256 = "ed25519-sha256",
         EcdsaP256 = "ecdsa-p256",
+        EcdsaP256Sha1 = "ecdsa-p256-sha1",
+        EcdsaP384 = "ecdsa-p384",
+        EcdsaP521 = "ecdsa-p521",
+        EcdsaP256Fixed = "ecdsa-p256-fixed",
+        EcdsaP384Fixed = "ecdsa-p384-fixed",
+        EcdsaP521Fixed = "ecdsa-p521-fixed",
+        RsaSha1 = "rsa-sha1",
+        RsaSha256 = "rsa-sha256",
+        /// RSA with SHA-256 over the SHA-256 digest of the signed bytes.
+        RsaSha256Twice = "rsa-sha256-twice",
+        RsaSha384 = "rsa-sha384",
+        RsaSha512 = "rsa-sha512",
+        RsaPssSha256 = "rsa-pss-sha256",
+        RsaPssSha512 = "rsa-pss-sha512",
         Token = "token",
+    }
+}
+
+const JOSE_NAMES: &[(&str, Algorithm)] = &[
+    ("HS256", Algorithm::HmacSha256),
+    ("HS384", Algorithm::HmacSha384),
+    ("HS512", Algorithm::HmacSha512),
+    ("RS256", Algorithm::RsaSha256),
+    ("RS384", Algorithm::RsaSha384),
+    ("RS512", Algorithm::RsaSha512),
+    ("PS256", Algorithm::RsaPssSha256),
+    ("PS512", Algorithm::RsaPssSha512),
+    ("ES256", Algorithm::EcdsaP256Fixed),
+    ("ES384", Algorithm::EcdsaP384Fixed),
+    ("ES512", Algorithm::EcdsaP521Fixed),
+    ("EdDSA", Algorithm::Ed25519),
+    ("Ed25519", Algorithm::Ed25519),
+];
+
+/// An algorithm as a definition names it: by our name or by JOSE's.
+#[derive(Clone, Copy)]
+pub struct AlgorithmName(pub Algorithm);
+
+impl Scalar for AlgorithmName {
+    fn parse(text: &str) -> Result<Self, String> {
+        let jose = JOSE_NAMES
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        jose.map_or_else(|| Algorithm::parse(text), |(_, it)| Ok(*it))
+            .map(Self)
+            .map_err(|fault| format!("{fault}; or a JWT's name for one, such as RS256"))
+    }
+
+    fn schema() -> Value {
+        let own = Algorithm::ALL.iter().map(|it| it.name());
+        json!({ "enum": own.chain(JOSE_NAMES.iter().map(|(name, _)| *name)).collect::<Vec<_>>() })
     }
 }
 
 impl Algorithm {
     pub fn key_kind(self) -> KeyKind {
+        use Algorithm::*;
         match self {
-            Self::HmacSha1 | Self::HmacSha256 | Self::HmacSha512 | Self::Token => KeyKind::Shared,
-            Self::Ed25519 | Self::Ed25519Sha256 => KeyKind::Ed25519,
-            Self::EcdsaP256 => KeyKind::P256,
+            HmacSha1 | HmacSha256 | HmacSha384 | HmacSha512 | Token => KeyKind::Shared,
+            Ed25519 | Ed25519Sha256 => KeyKind::Ed25519,
+            EcdsaP256 | EcdsaP256Sha1 | EcdsaP256Fixed => KeyKind::P256,
+            EcdsaP384 | EcdsaP384Fixed => KeyKind::P384,
+            EcdsaP521 | EcdsaP521Fixed => KeyKind::P521,
+            RsaSha1 | RsaSha256 | RsaSha256Twice | RsaSha384 | RsaSha512 | RsaPssSha256
+            | RsaPssSha512 => KeyKind::Rsa,
         }
+    }
+
+    pub(super) fn from_jose(name: &str) -> Option<Self> {
+        JOSE_NAMES
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, it)| *it)
+    }
+
+    pub fn jose_name(self) -> Option<&'static str> {
+        JOSE_NAMES
+            .iter()
+            .find(|(_, it)| *it == self)
+            .map(|(name, _)| *name)
+    }
+
+    /// In RFC 9421's registry.
+    pub(super) fn http_name(self) -> Option<&'static str> {
+        match self {
+            Self::HmacSha256 | Self::Ed25519 | Self::RsaPssSha512 => Some(self.name()),
+            Self::EcdsaP256Fixed => Some("ecdsa-p256-sha256"),
+            Self::EcdsaP384Fixed => Some("ecdsa-p384-sha384"),
+            Self::RsaSha256 => Some("rsa-v1_5-sha256"),
+            _ => None,
+        }
+    }
+
+    /// Whether what is signed is the SHA-256 digest of the signed bytes.
+    pub(super) fn hashes_first(self) -> bool {
+        matches!(self, Self::Ed25519Sha256 | Self::RsaSha256Twice)
     }
 
     /// Whether `signature` has this algorithm's length.
     pub(super) fn fits(self, signature: &[u8]) -> bool {
-        match self {
-            Self::HmacSha1 => signature.len() == 20,
-            Self::HmacSha256 => signature.len() == 32,
-            Self::HmacSha512 | Self::Ed25519 | Self::Ed25519Sha256 => signature.len() == 64,
-            Self::EcdsaP256 => (8..=72).contains(&signature.len()),
-            Self::Token => !signature.is_empty(),
-        }
+        use Algorithm::*;
+        let lengths = match self {
+            HmacSha1 => 20..=20,
+            HmacSha256 => 32..=32,
+            HmacSha384 => 48..=48,
+            HmacSha512 | Ed25519 | Ed25519Sha256 | EcdsaP256Fixed => 64..=64,
+            EcdsaP384Fixed => 96..=96,
+            EcdsaP521Fixed => 132..=132,
+            EcdsaP256 | EcdsaP256Sha1 => 8..=72,
+            EcdsaP384 => 8..=104,
+            EcdsaP521 => 8..=139,
+            RsaSha1 | RsaSha256 | RsaSha256Twice | RsaSha384 | RsaSha512 | RsaPssSha256
+            | RsaPssSha512 => 256..=1024,
+            Token => 1..=usize::MAX,
+        };
+        lengths.contains(&signature.len())
     }
 
     /// The part of a signature that nobody without the key can vary. An ECDSA signature stays
     /// valid when its `s` is negated, so only `r` counts.
     pub fn fixed_part(self, signature: &[u8]) -> &[u8] {
+        use Algorithm::*;
         match (self, signature) {
-            (Self::EcdsaP256, [0x30, _, 0x02, length, rest @ ..]) => {
-                rest.get(..usize::from(*length)).unwrap_or(rest)
+            (EcdsaP256Fixed | EcdsaP384Fixed | EcdsaP521Fixed, _) => {
+                &signature[..signature.len() / 2]
             }
+            (
+                EcdsaP256 | EcdsaP256Sha1 | EcdsaP384 | EcdsaP521,
+                [0x30, 0x81, _, 0x02, length, rest @ ..] | [0x30, _, 0x02, length, rest @ ..],
+            ) => rest.get(..usize::from(*length)).unwrap_or(rest),
             _ => signature,
         }
-    }
-}
-
-/// A key for one algorithm. HMAC keys are absorbed here, so a request only clones the state.
-#[derive(Clone)]
-pub struct Key(Prepared);
-
-/// A key in the form that its algorithm works with.
-#[derive(Clone)]
-enum Prepared {
-    Sha1(Hmac<Sha1>),
-    Sha256(Hmac<Sha256>),
-    Sha512(Box<Hmac<Sha512>>),
-    Token([u8; 32]),
-    Public(Algorithm, Vec<u8>),
-}
-
-impl Key {
-    /// `None` when the material is for another kind of algorithm: a public key is never an HMAC
-    /// key.
-    pub fn new(algorithm: Algorithm, material: &Material) -> Option<Self> {
-        let bytes = material.bytes.as_slice();
-        if material.kind != algorithm.key_kind() || bytes.is_empty() {
-            return None;
-        }
-        Some(Self(match algorithm {
-            Algorithm::HmacSha1 => Prepared::Sha1(Hmac::new_from_slice(bytes).ok()?),
-            Algorithm::HmacSha256 => Prepared::Sha256(Hmac::new_from_slice(bytes).ok()?),
-            Algorithm::HmacSha512 => Prepared::Sha512(Box::new(Hmac::new_from_slice(bytes).ok()?)),
-            Algorithm::Token => Prepared::Token(Sha256::digest(bytes).into()),
-            public => Prepared::Public(public, bytes.to_vec()),
-        }))
-    }
-
-    /// Does the work that depends on the message alone, so that one HMAC serves for any number
-    /// of signatures.
-    pub fn expect(&self, message: &Message) -> Expectation<'_> {
-        match &self.0 {
-            Prepared::Sha1(keyed) => mac(keyed, message),
-            Prepared::Sha256(keyed) => mac(keyed, message),
-            Prepared::Sha512(keyed) => mac(&**keyed, message),
-            Prepared::Token(digest) => Expectation::Token(digest),
-            Prepared::Public(Algorithm::Ed25519Sha256, key) => Expectation::Public(
-                UnparsedPublicKey::new(&ED25519, key),
-                message.sha256().to_vec(),
-            ),
-            Prepared::Public(algorithm, key) => {
-                let ring: &dyn VerificationAlgorithm = if *algorithm == Algorithm::EcdsaP256 {
-                    &ECDSA_P256_SHA256_ASN1
-                } else {
-                    &ED25519
-                };
-                Expectation::Public(
-                    UnparsedPublicKey::new(ring, key),
-                    message.pieces().collect::<Vec<_>>().concat(),
-                )
-            }
-        }
-    }
-
-    /// `None` for a key that makes no signatures: a token or a public key.
-    pub fn sign(&self, message: &Message) -> Option<Vec<u8>> {
-        match self.expect(message) {
-            Expectation::Mac { bytes, length } => Some(bytes[..length].to_vec()),
-            Expectation::Token(_) | Expectation::Public(..) => None,
-        }
-    }
-}
-
-/// Holds a computed signature, so it has no `Debug`.
-pub enum Expectation<'a> {
-    Mac { bytes: [u8; 64], length: usize },
-    Token(&'a [u8; 32]),
-    Public(UnparsedPublicKey<&'a Vec<u8>>, Vec<u8>),
-}
-
-impl Expectation<'_> {
-    pub fn is_met_by(&self, signature: &[u8]) -> bool {
-        match self {
-            Self::Mac { bytes, length } => bytes[..*length].ct_eq(signature).into(),
-            // Comparing digests hides the token's length too.
-            Self::Token(digest) => digest.as_slice().ct_eq(&Sha256::digest(signature)).into(),
-            Self::Public(key, message) => key.verify(message, signature).is_ok(),
-        }
-    }
-}
-
-fn mac<M: Mac + Clone>(keyed: &M, message: &Message) -> Expectation<'static> {
-    let mut state = keyed.clone();
-    message.pieces().for_each(|piece| state.update(piece));
-    let tag = state.finalize().into_bytes();
-    let mut bytes = [0; 64];
-    bytes[..tag.len()].copy_from_slice(&tag);
-    Expectation::Mac {
-        bytes,
-        length: tag.len(),
     }
 }

@@ -1,17 +1,12 @@
 //! From a secret as it was pasted to the bytes of its key.
 
-use base64::Engine;
-use base64::alphabet::{STANDARD, URL_SAFE};
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use zeroize::Zeroizing;
 
+use super::material::{base64, decode_base64};
+use super::{KeyKind, Material, key_set, public_key};
 use crate::input::choice;
 
 const PUBLIC_PREFIX: &str = "whpk_";
-/// The DER that precedes the raw key in a SubjectPublicKeyInfo.
-const ED25519_SPKI: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
-const P256_SPKI: &[u8] =
-    b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
 
 choice! {
     KeyEncoding {
@@ -30,54 +25,6 @@ pub struct KeyFormat {
     pub encodings: Vec<KeyEncoding>,
     pub prefix: String,
     pub(super) kinds: Vec<KeyKind>,
-}
-
-/// Whether a key is a shared secret, and if not, whose public key it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyKind {
-    Shared,
-    Ed25519,
-    P256,
-}
-
-impl KeyKind {
-    pub fn is_public(self) -> bool {
-        self != Self::Shared
-    }
-}
-
-/// The bytes of one key.
-#[derive(Clone, PartialEq)]
-pub struct Material {
-    pub kind: KeyKind,
-    pub bytes: Zeroizing<Vec<u8>>,
-}
-
-impl Material {
-    /// The text as it is, in base64 and in hex, each with and without a prefix such as `whsec_`.
-    pub fn every_reading(text: &str) -> impl Iterator<Item = Self> {
-        let texts = [Some(text), text.split_once('_').map(|(_, bare)| bare)];
-        let readings = |text: &str| {
-            [
-                Some(text.into()),
-                decode_base64(text.as_bytes()),
-                hex::decode(text).ok(),
-            ]
-        };
-        texts
-            .into_iter()
-            .flatten()
-            .flat_map(readings)
-            .flatten()
-            .map(Self::shared)
-    }
-
-    pub fn shared(bytes: impl Into<Vec<u8>>) -> Self {
-        Self {
-            kind: KeyKind::Shared,
-            bytes: Zeroizing::new(bytes.into()),
-        }
-    }
 }
 
 /// Randomness from the operating system.
@@ -107,11 +54,16 @@ impl KeyFormat {
                     .into(),
             );
         }
-        if bare.starts_with("whsk_") || text.contains("PRIVATE KEY-----") {
-            return Err("is a private key; give hookvet the sender's public key".into());
+        if bare.starts_with("whsk_") {
+            return Err(public_key::PRIVATE.into());
         }
-        if bare.starts_with(PUBLIC_PREFIX) || bare.starts_with("-----BEGIN ") || !self.is_shared() {
-            return self.public_key(bare).map(|key| vec![key]);
+        // Where both are taken, a public key in any form must not pass for a shared secret.
+        let takes_public = self.kinds.iter().any(|kind| kind.is_public());
+        let is_marked = bare.starts_with(PUBLIC_PREFIX)
+            || bare.starts_with("-----BEGIN ")
+            || text.contains("PRIVATE KEY-----");
+        if is_marked || !self.is_shared() || takes_public && key_set::has_any(bare) {
+            return self.public_keys(bare);
         }
         if bare.contains('\n') {
             return Err(
@@ -158,7 +110,7 @@ impl KeyFormat {
     pub fn generate(&self) -> Option<Zeroizing<String>> {
         let random = Zeroizing::new(random_bytes::<32>());
         let body = Zeroizing::new(match self.encodings[0] {
-            KeyEncoding::Base64 => base64::engine::general_purpose::STANDARD.encode(*random),
+            KeyEncoding::Base64 => base64(*random),
             KeyEncoding::Text | KeyEncoding::TextAfterPrefix | KeyEncoding::Hex => {
                 hex::encode(*random)
             }
@@ -186,56 +138,39 @@ impl KeyFormat {
             .unwrap_or(text)
     }
 
-    /// The length tells hex from base64 and a raw key from a wrapped one, so none has to be named.
-    fn public_key(&self, text: &str) -> Result<Material, String> {
-        let armoured = text
-            .trim_start_matches(PUBLIC_PREFIX)
-            .lines()
-            .filter(|line| !line.starts_with("-----"));
-        let text: String = armoured.flat_map(str::split_whitespace).collect();
-        let bytes = hex::decode(&text)
-            .ok()
-            .or_else(|| decode_base64(text.as_bytes()))
-            .unwrap_or_default();
-        let raw = bytes
-            .strip_prefix(ED25519_SPKI)
-            .or(bytes.strip_prefix(P256_SPKI))
-            .unwrap_or(&bytes);
-        let kind = match raw {
-            [4, point @ ..] if point.len() == 64 => Some(KeyKind::P256),
-            point if point.len() == 32 && !has_small_order(point) => Some(KeyKind::Ed25519),
-            _ => None,
-        };
-        match kind.filter(|kind| self.kinds.contains(kind)) {
-            Some(kind) => Ok(Material {
-                kind,
-                bytes: Zeroizing::new(raw.to_vec()),
-            }),
-            None if self.kinds.iter().any(|kind| kind.is_public()) => Err(
-                "is not a public key of the kind this scheme uses; copy the sender's verification \
-                 key"
-                .into(),
-            ),
-            None => Err("is a public key, but this scheme needs the shared signing secret".into()),
+    /// At least one. Of a set, those that this scheme cannot use are passed over.
+    pub fn public_keys(&self, text: &str) -> Result<Vec<Material>, String> {
+        let text = text.trim_start_matches(PUBLIC_PREFIX);
+        let mut all = key_set::read(text, self.kinds.contains(&KeyKind::Root));
+        if all.is_empty() {
+            // The length tells hex from base64, so neither has to be named.
+            let joined: String = text.split_whitespace().collect();
+            let bytes = hex::decode(&joined)
+                .ok()
+                .or_else(|| decode_base64(joined.as_bytes()));
+            all.extend(bytes.and_then(|it| public_key::from_point(&it)).map(Ok));
         }
+        let faults = || all.iter().filter_map(|it| it.as_ref().err());
+        let usable = all
+            .iter()
+            .flatten()
+            .filter(|it| self.kinds.contains(&it.kind));
+        let usable: Vec<_> = usable.cloned().collect();
+        Err(match faults().next() {
+            _ if faults().any(|it| it == public_key::PRIVATE) => public_key::PRIVATE.into(),
+            _ if !usable.is_empty() => return Ok(usable),
+            _ if self.kinds.iter().all(|kind| !kind.is_public()) => {
+                "is a public key, but this scheme needs the shared signing secret".into()
+            }
+            Some(fault) => fault.clone(),
+            None if self.kinds.contains(&KeyKind::Root) => {
+                "is not a certificate; give the sender's root in PEM or base64".into()
+            }
+            None => "is not a public key of the kind this scheme uses; copy the sender's \
+                 verification key"
+                .into(),
+        })
     }
-}
-
-/// All zeros, a likely placeholder, and the neutral point are keys that anyone can sign for.
-fn has_small_order(point: &[u8]) -> bool {
-    matches!(point, [0 | 1, middle @ .., 0 | 0x80] if middle.iter().all(|&byte| byte == 0))
-}
-
-/// Either alphabet, padded or not.
-pub fn decode_base64(text: &[u8]) -> Option<Vec<u8>> {
-    const LENIENT: GeneralPurposeConfig = GeneralPurposeConfig::new()
-        .with_decode_padding_mode(DecodePaddingMode::Indifferent)
-        .with_decode_allow_trailing_bits(true);
-    static ENGINES: [GeneralPurpose; 2] = [
-        GeneralPurpose::new(&STANDARD, LENIENT),
-        GeneralPurpose::new(&URL_SAFE, LENIENT),
-    ];
-    ENGINES.iter().find_map(|engine| engine.decode(text).ok())
 }
 
 #[cfg(test)]
