@@ -49,6 +49,24 @@ impl Catalog {
             .map(|(_, text)| *text)
     }
 
+    /// A built-in as it would be written in a config. An alias has its own keys in place of those that it extends.
+    pub fn pasteable(name: &str) -> Option<String> {
+        let Some(parent) = Self::alias_of(name) else {
+            return Self::source(name).map(str::to_owned);
+        };
+        let (_, line) = alias_lines().find(|(known, _)| *known == name)?;
+        let own: toml_edit::DocumentMut = line.parse().ok()?;
+        let mut whole: toml_edit::DocumentMut = Self::source(&parent)?.parse().ok()?;
+        for (key, value) in own[name]
+            .as_inline_table()?
+            .iter()
+            .filter(|(key, _)| *key != "extends")
+        {
+            whole[key] = value.clone().decorated(" ", "").into();
+        }
+        Some(whole.to_string())
+    }
+
     /// A built-in, whatever the user has defined under its name.
     pub fn builtin(&mut self, name: &str) -> Option<Arc<Scheme>> {
         if self
@@ -218,6 +236,43 @@ mod tests {
                 "bypass",
             ),
             ("extends = 'mine'", "extends itself"),
+            ("envelope = 'jwt'", "does not cover the body"),
+            (
+                "envelope = 'jwt'\nbody.claim = 'h'\nsigned = '{body}'",
+                "says itself",
+            ),
+            (
+                "envelope = 'jwt'\nbody.claim = 'h'\nalgorithm = 'ecdsa-p256'",
+                "no such algorithm",
+            ),
+            (
+                "envelope = 'jwt'\nbody.claim = 'h'\ntimestamp.header = 'T'",
+                "timestamp is not signed",
+            ),
+            (
+                "envelope = 'jwt'\nbody.unsigned = true\ntimestamp.json = 't'",
+                "timestamp is not signed",
+            ),
+            (
+                "envelope = 'jwt'\nbody.unsigned = true\nchecks.json = 'a'",
+                "not signed",
+            ),
+            ("signed = '{body}'\nchecks.header = 'H'", "not signed"),
+            ("signed = '{body}'\nchecks.claim = 'aud'", "not signed"),
+            (
+                "signed = '{body}'\nchecks = { json = 'a', is = '{expect:a}' }",
+                "not described",
+            ),
+            ("signed = '{body}'\nexpect.a.find = 'here'", "never checked"),
+            (
+                "signed = '{body}'\nkeys.url = 'https://keys.example'",
+                "only public keys",
+            ),
+            (
+                "envelope = 'jwt'\nalgorithm = 'ES256'\nbody.claim = 'h'\ntimestamp.claim = \
+                 'iat'\ncertificate.in_token = true",
+                "any certificate",
+            ),
             ("extends = 'stirpe'", "nearest is `stripe`"),
         ] {
             let error = custom(&format!("[mine]\nsignature.header = 'S'\n{keys}"))

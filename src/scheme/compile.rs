@@ -3,16 +3,20 @@
 use http::{HeaderName, Method, StatusCode};
 use sha2::{Digest, Sha256};
 
-use super::compiled::Location;
-use super::definition::{Alternative, Encoding, SignatureField};
+use super::algorithm::AlgorithmName;
+use super::compile_envelope;
+use super::compiled::{Carrier, Location};
+use super::definition::{Alternative, Encoding, Envelope, SignatureField};
+use super::envelope::http_signature;
 use super::template::Template;
 use super::{
-    Algorithm, Definition, Handshake, KeyEncoding, KeyFormat, Scheme, TimeFormat, Variant,
+    Algorithm, Definition, Handshake, KeyEncoding, KeyFormat, KeyKind, Scheme, TimeFormat, Variant,
     handshake,
 };
 use crate::input::{Field, OneOrMany, Place, Problems, Span, Window};
 
 const DEFAULT_TOLERANCE: Span = Span::seconds(300);
+const DEFAULT_LEEWAY: Span = Span::seconds(60);
 
 pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> {
     let mut problems = Problems::default();
@@ -21,11 +25,16 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
     let Some(signature) = definition.signature.required(here, example, &mut problems) else {
         return Err(problems);
     };
-    let main = Alternative {
+    let main = |algorithm: Option<&AlgorithmName>| Alternative {
         place: here.clone(),
+        algorithm: Field::of(algorithm.copied()),
         ..Alternative::default()
     };
-    let variants: Vec<_> = (std::iter::once(&main).chain(definition.alternatives.items()))
+    let algorithms = definition.algorithm.items();
+    let mains: Vec<_> = (0..algorithms.len().max(1))
+        .map(|index| main(algorithms.get(index)))
+        .collect();
+    let variants: Vec<_> = (mains.iter().chain(definition.alternatives.items()))
         .filter_map(|alternative| variant(definition, signature, alternative, &mut problems))
         .collect();
     let siblings = (definition.siblings.items().iter())
@@ -35,26 +44,40 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         return Err(problems);
     }
 
-    let mut locate = |place: &Place, header, prefix, json| {
-        problems.note(place, location(header, prefix, json, signature))
+    let carrier = compile_envelope::carrier(signature);
+    let binding = compile_envelope::binding(definition, &carrier, &mut problems);
+    let checks = compile_envelope::checks(definition, &mut problems);
+    let mut locate = |place: &Place, header, prefix, json, claim: Option<&String>| match claim {
+        Some(path) => Some(Location::Claim(path.clone())),
+        None => problems.note(place, location(header, prefix, json, signature)),
     };
-    let timestamp = definition.timestamp.get().and_then(|field| {
-        let format = field.format.or(TimeFormat::Seconds);
-        Some((
-            locate(
-                &field.place,
-                &field.header,
-                field.prefix.get(),
-                field.json.get(),
-            )?,
-            format,
-        ))
+    let timestamp = definition.timestamp.get().and_then(|it| {
+        let location = locate(
+            &it.place,
+            &it.header,
+            it.prefix.get(),
+            it.json.get(),
+            it.claim.get(),
+        );
+        Some((location?, it.format.or(TimeFormat::Seconds)))
     });
-    let id = (definition.id.get())
-        .and_then(|id| locate(&id.place, &id.header, id.prefix.get(), id.json.get()));
+    let id = (definition.id.get()).and_then(|it| {
+        locate(
+            &it.place,
+            &it.header,
+            it.prefix.get(),
+            it.json.get(),
+            it.claim.get(),
+        )
+    });
     let kid = (definition.kid.get())
-        .and_then(|kid| locate(&kid.place, &kid.header, kid.prefix.get(), None));
+        .and_then(|it| locate(&it.place, &it.header, it.prefix.get(), None, None));
 
+    let envelope = definition.envelope.value;
+    let (publication, certificate) = (
+        compile_envelope::publication(definition),
+        compile_envelope::certificate(definition),
+    );
     let key = key_format(definition, &variants);
     let mut headers: Vec<_> = variants
         .iter()
@@ -70,12 +93,37 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
             headers.extend(names);
         }
     }
+    let of_rfc9421 = [http_signature::INPUT, http_signature::DIGEST];
+    headers.extend(
+        of_rfc9421
+            .iter()
+            .filter(|_| envelope == Some(Envelope::Rfc9421)),
+    );
     headers.sort_by_key(|name| name.as_str());
     headers.dedup();
+    let mut identity =
+        Sha256::new_with_prefix(format!("{variants:?}{timestamp:?}{id:?}{kid:?}{key:?}"));
+    identity.update(format!(
+        "{envelope:?}{carrier:?}{binding:?}{checks:?}{publication:?}{certificate:?}"
+    ));
     let scheme = Scheme {
         name: name.to_owned(),
         title: definition.title.or(name.to_owned()),
-        identity: Sha256::digest(format!("{variants:?}{timestamp:?}{id:?}{kid:?}{key:?}")).into(),
+        identity: identity.finalize().into(),
+        expects: definition
+            .expect
+            .get()
+            .map(|it| it.0.clone())
+            .unwrap_or_default(),
+        has_shared_key: definition.shared_key.or(false),
+        marked_by: definition.marked_by.value.clone(),
+        leeway: definition.leeway.or(DEFAULT_LEEWAY),
+        envelope,
+        carrier,
+        binding,
+        checks,
+        publication,
+        certificate,
         headers: headers.into_iter().cloned().collect(),
         tolerance: definition
             .tolerance
@@ -105,6 +153,7 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
     };
     if problems.is_empty() {
         check_coherence(&scheme, definition, &mut problems);
+        compile_envelope::check_coherence(&scheme, definition, &mut problems);
     }
     problems.or(scheme)
 }
@@ -116,13 +165,18 @@ fn variant(
     problems: &mut Problems,
 ) -> Option<Variant> {
     let mut own = own.clone();
-    own.algorithm.inherit(&definition.algorithm);
+    own.algorithm
+        .inherit(&Field::of(definition.algorithm.items().first().copied()));
     own.signed.inherit(&definition.signed);
     own.header.inherit(&signature.header);
     own.prefix.inherit(&signature.prefix);
     own.encoding.inherit(&signature.encoding);
 
-    let algorithm = own.algorithm.or(Algorithm::HmacSha256);
+    let algorithm = own.algorithm.get().map_or(Algorithm::HmacSha256, |it| it.0);
+    let (envelope, is_in_header) = (
+        definition.envelope.value,
+        compile_envelope::carrier(signature) == Carrier::Header,
+    );
     let token = algorithm == Algorithm::Token;
     let encoding = own
         .encoding
@@ -133,7 +187,14 @@ fn variant(
             "a signature is binary; set its encoding to hex or base64",
         );
     }
-    if !own.header.given() || own.header.get().is_some_and(|names| names.0.is_empty()) {
+    if !is_in_header && own.header.given() {
+        problems.add(
+            &signature.place,
+            "a signature is in a header or in the body; remove one of the two",
+        );
+    } else if is_in_header
+        && (!own.header.given() || own.header.get().is_some_and(|names| names.0.is_empty()))
+    {
         problems.add(
             &signature.place,
             r#"the signature's header is missing; add header = "X-Signature""#,
@@ -147,13 +208,23 @@ fn variant(
             );
         }
         Template::default()
+    } else if envelope.is_some_and(|it| !it.has_template()) {
+        if own.signed.given() {
+            problems.add(
+                own.signed.place(&own.place),
+                "this envelope says itself what is signed; remove `signed`",
+            );
+        }
+        Template::default()
     } else {
         let text = own
             .signed
             .required(&own.place, r#"signed = "{body}""#, problems)?;
         problems.note(own.signed.place(&own.place), Template::parse(text))?
     };
-    own.header.items().first()?;
+    if is_in_header {
+        own.header.items().first()?;
+    }
     Some(Variant {
         algorithm,
         template,
@@ -202,10 +273,18 @@ fn key_format(definition: &Definition, variants: &[Variant]) -> KeyFormat {
         [] => vec![KeyEncoding::Text],
         listed => listed.to_vec(),
     };
-    let kinds = variants
-        .iter()
-        .map(|variant| variant.algorithm.key_kind())
-        .collect();
+    let has_roots = definition
+        .certificate
+        .get()
+        .is_some_and(|it| it.in_token.or(false));
+    let kind = |variant: &Variant| {
+        if has_roots {
+            KeyKind::Root
+        } else {
+            variant.algorithm.key_kind()
+        }
+    };
+    let kinds = variants.iter().map(kind).collect();
     KeyFormat {
         encodings,
         prefix: field.prefix.or(String::new()),

@@ -2,7 +2,10 @@
 
 use http::{HeaderName, Method, StatusCode};
 
-use super::definition::Encoding;
+use super::chain::CertificateRule;
+use super::check::Check;
+use super::definition::{Encoding, Envelope, ExpectField};
+use super::key_url::Publication;
 use super::template::Template;
 use super::{Algorithm, Checked, DistinctPart, Handshake, Key, KeyFormat, Material, TimeFormat};
 use crate::input::{Size, Span, Window};
@@ -13,6 +16,19 @@ pub struct Scheme {
     pub title: String,
     /// The first is the one that hookvet signs with.
     pub variants: Vec<Variant>,
+    pub envelope: Option<Envelope>,
+    pub(super) carrier: Carrier,
+    pub(super) binding: Binding,
+    pub checks: Vec<Check>,
+    /// The values that a route gives, by name.
+    pub expects: Vec<(String, ExpectField)>,
+    /// The sender signs for all its customers with the same keys.
+    pub has_shared_key: bool,
+    pub publication: Publication,
+    pub certificate: CertificateRule,
+    pub(super) marked_by: Option<HeaderName>,
+    /// How far a token's own times may be overstepped.
+    pub leeway: Span,
     /// Made when re-signing, and never checked.
     pub(super) siblings: Vec<Variant>,
     pub(super) other_signatures: Vec<HeaderName>,
@@ -60,6 +76,32 @@ pub(super) enum Location {
         prefix: String,
     },
     Json(Vec<String>),
+    /// With dots between levels.
+    Claim(String),
+}
+
+/// Where in a request the signature is.
+#[derive(Debug, PartialEq)]
+pub(super) enum Carrier {
+    Header,
+    Body,
+    Json(String),
+}
+
+/// What ties a signature to the body.
+#[derive(Debug)]
+pub(super) enum Binding {
+    /// The signed bytes cover it, or its digest, or for SNS its fields.
+    Signed,
+    /// A claim has its SHA-256.
+    Claim {
+        name: String,
+        encoding: Encoding,
+        is_absent_if_empty: bool,
+    },
+    /// The token is the event.
+    Payload,
+    Unbound,
 }
 
 impl Scheme {
@@ -83,6 +125,38 @@ impl Scheme {
         self.primary().algorithm == Algorithm::Token
     }
 
+    /// Whether a token that says nothing of the body vouches for it. One may come with many requests.
+    pub fn is_unbound(&self) -> bool {
+        matches!(self.binding, Binding::Unbound)
+    }
+
+    /// Whether every byte of the body is covered.
+    pub fn signs_body(&self) -> bool {
+        self.carrier == Carrier::Header && !self.is_unbound() && !self.is_token()
+    }
+
+    pub fn has_signature_in_body(&self) -> bool {
+        self.carrier != Carrier::Header
+    }
+
+    pub fn takes_public_keys(&self) -> bool {
+        self.variants
+            .iter()
+            .any(|it| it.algorithm.key_kind().is_public())
+    }
+
+    /// For people: what a signature covers, in the form of a template where there is one.
+    pub fn describe_signed(&self) -> String {
+        match (self.envelope, &self.binding) {
+            (Some(Envelope::Rfc9421), _) => "RFC 9421's signature base".into(),
+            (Some(Envelope::Sns), _) => "the message's fields".into(),
+            (_, Binding::Claim { name, .. }) => format!("a JWT with the body's hash in {name}"),
+            (_, Binding::Payload) => "a JWT that is the event".into(),
+            (_, Binding::Unbound) => "a JWT, and not the body".into(),
+            (_, Binding::Signed) => self.primary().template.text.clone(),
+        }
+    }
+
     pub fn signs_timestamp(&self) -> bool {
         self.timestamp.is_some()
     }
@@ -94,7 +168,9 @@ impl Scheme {
 
     pub fn signs_id(&self) -> bool {
         match self.id {
-            Some(Location::Json(_)) => !self.is_token(),
+            Some(Location::Json(_)) => self.signs_body(),
+            // Such a token comes with many events.
+            Some(Location::Claim(_)) => !self.is_unbound(),
             Some(Location::Header { .. }) => self
                 .variants
                 .iter()
@@ -103,21 +179,31 @@ impl Scheme {
         }
     }
 
+    /// Be that only in a claim.
     pub fn signs_url(&self) -> bool {
+        self.signature_covers_url() || self.checks.iter().any(Check::reads_url)
+    }
+
+    /// Whether a signature matches only with the right URL.
+    pub fn signature_covers_url(&self) -> bool {
         self.variants
             .iter()
             .any(|variant| variant.template.has_url())
+            || self.envelope == Some(Envelope::Rfc9421)
     }
 
     /// Whether verification needs the URL, signed or not.
     pub fn reads_url(&self) -> bool {
-        self.variants
-            .iter()
-            .any(|variant| variant.template.reads_url())
+        self.signs_url()
+            || self.handshake == Some(Handshake::Ebay)
+            || self
+                .variants
+                .iter()
+                .any(|variant| variant.template.reads_url())
     }
 
     pub fn has_kid(&self) -> bool {
-        self.kid.is_some()
+        self.kid.is_some() || self.envelope.is_some()
     }
 
     /// Whether a header's value would let a reader pass for the sender.

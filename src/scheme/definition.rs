@@ -2,8 +2,10 @@
 
 use http::{HeaderName, Method};
 
-use super::{Algorithm, DistinctPart, KeyEncoding};
-use crate::input::{Field, OneOrMany, Refusal, Size, Span, Window, choice, section};
+use super::algorithm::AlgorithmName;
+use super::material::{base64, base64url, decode_base64};
+use super::{DistinctPart, KeyEncoding};
+use crate::input::{Field, Named, OneOrMany, Refusal, Size, Span, Window, choice, section};
 
 section! {
     Definition {
@@ -11,15 +13,17 @@ section! {
         title: String,
         /// A scheme to start from. Tables are merged key by key.
         extends: String,
-        /// How the signature is made. Default: hmac-sha256.
-        algorithm: Algorithm,
+        /// How the signature is made, or several ways. Default: hmac-sha256.
+        algorithm: OneOrMany<AlgorithmName>,
+        /// What the signature is wrapped in. Default: nothing.
+        envelope: Envelope,
         /// The signed bytes, such as "{timestamp}.{body}".
         signed: String,
         /// Where the signature is and how it is written.
         signature: SignatureField,
         /// Further kinds of signature that are accepted.
         alternatives: OneOrMany<Alternative>,
-                /// Further signatures that the sender makes with the same secret. They are never
+        /// Further signatures that the sender makes with the same secret. They are never
         /// checked, and `resign` makes them anew.
         siblings: OneOrMany<Alternative>,
         /// Further headers that may hold a signature or token. `resign` removes them.
@@ -35,6 +39,22 @@ section! {
         kid: KidField,
         /// How a secret's text becomes the key.
         key: KeyField,
+        /// What ties a JWT to the body.
+        body: BodyField,
+        /// What must be true of signed claims, headers and fields.
+        checks: OneOrMany<CheckField>,
+        /// The values that a route gives in its own `expect`.
+        expect: Named<ExpectField>,
+        /// The sender signs for all its customers with the same keys.
+        shared_key: bool,
+        /// Where the sender publishes its keys.
+        keys: KeysField,
+        /// What the sender's certificate must be.
+        certificate: CertificateField,
+        /// A header that tells the sender's requests from a scanner's, where no other does.
+        marked_by: HeaderName,
+        /// How far a token's own times may be overstepped. Default: 1m.
+        leeway: Span,
         /// How far a timestamp may be from now, or "off". Default: 5m.
         tolerance: Window,
         /// The methods that the sender uses. Default: POST.
@@ -45,8 +65,8 @@ section! {
         reject_status: Refusal,
         /// The sender signs the body and then gzips it.
         signed_before_gzip: bool,
-                /// The sender acts on the app's reply, so `--state-dir` does not answer in the
-                /// app's stead.
+        /// The sender acts on the app's reply, so `--state-dir` does not answer in the
+        /// app's stead.
         needs_reply: bool,
         /// A registration request that hookvet answers itself.
         handshake: Handshake,
@@ -65,13 +85,17 @@ section! {
     SignatureField {
         /// The header, or several of which any is accepted.
         header: OneOrMany<HeaderName>,
+        /// A field of the JSON body that holds the token, or a list of tokens.
+        json: String,
+        /// The whole body is the token.
+        body: bool,
         /// The text before each signature, such as "v1=", or several.
         prefix: OneOrMany<String>,
         /// How the signature is written. Default: hex, and text for a token.
         encoding: Encoding,
         /// The headers are HEADER-1, HEADER-2 and so on.
         numbered: bool,
-                /// Receivers accept a signature for each of several secrets. Default: false.
+        /// Receivers accept a signature for each of several secrets. Default: false.
         several: bool,
         /// What hookvet puts between entries when it signs. Default: a comma.
         separator: String,
@@ -81,7 +105,7 @@ section! {
 section! {
     Alternative {
         /// Replaces the scheme's algorithm.
-        algorithm: Algorithm,
+        algorithm: AlgorithmName,
         /// Replaces the scheme's signed bytes.
         signed: String,
         /// Replaces the signature's header.
@@ -101,6 +125,8 @@ section! {
         prefix: String,
         /// A field of the JSON body, with dots between levels.
         json: String,
+        /// A claim of the token.
+        claim: String,
         /// How the time is written. Default: seconds.
         format: TimeFormat,
     }
@@ -114,6 +140,93 @@ section! {
         prefix: String,
         /// A field of the JSON body, with dots between levels.
         json: String,
+        /// A claim of the token.
+        claim: String,
+    }
+}
+
+section! {
+    BodyField {
+        /// The claim that holds the body's SHA-256.
+        claim: String,
+        /// How that is written. Default: hex.
+        encoding: Encoding,
+        /// The sender leaves the claim out when there is no body.
+        absent_if_empty: bool,
+        /// Nothing ties the token to the body.
+        unsigned: bool,
+    }
+}
+
+section! {
+    CheckField {
+        /// A claim, with dots between levels, or several of which one must be there.
+        claim: OneOrMany<String>,
+        /// A member of the token's own header.
+        parameter: OneOrMany<String>,
+        /// A field of the signed JSON body.
+        json: OneOrMany<String>,
+        /// A signed header.
+        header: HeaderName,
+        /// A member of the key's entry in its set.
+        key: OneOrMany<String>,
+        /// A value that one sender has its own way of giving.
+        oddity: Oddity,
+        /// What it must be, or several of which any will do. Default: anything.
+        is: OneOrMany<String>,
+        /// It may also be absent.
+        optional: bool,
+    }
+}
+
+section! {
+    ExpectField {
+        /// What the value is and where to find it, for people.
+        find: String,
+        /// A route may leave it out, and it is then not checked.
+        optional: bool,
+        /// It is needed only where another value is this.
+        required_with: Named<String>,
+        /// Its value on a route that gives none.
+        default: String,
+        /// All that it may be.
+        values: OneOrMany<String>,
+        /// A value that the sender signs for anyone, as its simulator may.
+        anyones: String,
+    }
+}
+
+section! {
+    KeysField {
+        /// Their URL. With {kid}, each is fetched by its id.
+        url: String,
+        /// Where a customer finds its own URL or key, for people.
+        find: String,
+        /// A request names its key by a URL, which must have one of these forms.
+        named_as: OneOrMany<String>,
+        /// How the route's credentials are sent, if the sender needs them.
+        auth: KeysAuth,
+        /// For oauth: the path, on the same host, that gives a token.
+        token_path: String,
+        /// For oauth: the scope to ask for.
+        scope: String,
+        /// What an error says when there is no key with that id.
+        unknown: String,
+        /// The key of a route that has none of its own.
+        value: String,
+    }
+}
+
+section! {
+    CertificateField {
+        /// Each token has a chain of three in x5c, and the route's secrets are the roots.
+        in_token: bool,
+        /// It must be for this DNS name, or one of these, and come from a trusted authority.
+        name: OneOrMany<String>,
+        /// An extension that it must have.
+        leaf_extension: String,
+        /// An extension that its issuer's must have.
+        intermediate_extension: String,
     }
 }
 
@@ -149,7 +262,67 @@ choice! {
     Encoding {
         Hex = "hex",
         Base64 = "base64",
+        Base64Url = "base64url",
         Text = "text",
+    }
+}
+
+impl Encoding {
+    /// Base64 is read in either alphabet, padded or not.
+    pub fn decode(self, text: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Hex => hex::decode(text).ok(),
+            Self::Base64 | Self::Base64Url => decode_base64(text),
+            Self::Text => Some(text.to_vec()),
+        }
+    }
+
+    pub fn encode(self, bytes: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Hex => hex::encode(bytes).into(),
+            Self::Base64 => base64(bytes).into(),
+            Self::Base64Url => base64url(bytes).into(),
+            Self::Text => bytes.into(),
+        }
+    }
+}
+
+choice! {
+    /// What a signature is wrapped in.
+    Envelope {
+        Jwt = "jwt",
+        /// Detached: its payload is the signed bytes.
+        Jws = "jws",
+        /// The same, with `b64: false`.
+        JwsUnencoded = "jws-unencoded",
+        Base64Json = "base64-json",
+        Rfc9421 = "rfc9421",
+        Sns = "sns",
+    }
+}
+
+impl Envelope {
+    /// Whether the definition says what is signed. The others say so themselves, and have claims.
+    pub fn has_template(self) -> bool {
+        matches!(self, Self::Jws | Self::JwsUnencoded | Self::Base64Json)
+    }
+}
+
+choice! {
+    /// How a route's credentials go with a request for a key.
+    KeysAuth {
+        Bearer = "bearer",
+        /// A POST of `client_id`, `secret` and `key_id`.
+        Json = "json",
+        /// A bearer token that is got with the client's credentials.
+        Oauth = "oauth",
+    }
+}
+
+choice! {
+    /// A value that one sender has its own way of giving.
+    Oddity {
+        AppleEnvironment = "apple_environment",
     }
 }
 
@@ -167,6 +340,10 @@ choice! {
     Handshake {
         Meta = "meta",
         Zoom = "zoom",
+        Ebay = "ebay",
+        Graph = "graph",
+        Head = "head",
+        Sns = "sns",
     }
 }
 
@@ -188,13 +365,20 @@ impl Definition {
     /// on.
     pub fn inherit(&mut self, parent: &Self) {
         merge(&mut self.signature, &parent.signature, |child, parent| {
-            inherit!(child, parent; header, prefix, encoding, numbered, several, separator);
+            inherit!(child, parent; prefix, encoding, numbered, several, separator);
+            if !(child.header.given() || child.json.given() || child.body.given()) {
+                inherit!(child, parent; header, json, body);
+            }
         });
         merge(&mut self.timestamp, &parent.timestamp, |child, parent| {
             inherit!(child, parent; format);
             // A new place replaces the old one whole: a header and a JSON field do not combine.
-            if !(child.header.given() || child.prefix.given() || child.json.given()) {
-                inherit!(child, parent; header, prefix, json);
+            if !(child.header.given()
+                || child.prefix.given()
+                || child.json.given()
+                || child.claim.given())
+            {
+                inherit!(child, parent; header, prefix, json, claim);
             }
         });
         merge(
@@ -203,6 +387,8 @@ impl Definition {
             |child, parent| inherit!(child, parent; encoding, prefix),
         );
         inherit!(self, parent; algorithm, signed, alternatives, id, kid, tolerance, methods);
+        inherit!(self, parent; envelope, body, checks, expect, shared_key, keys, certificate);
+        inherit!(self, parent; marked_by, leeway);
         inherit!(self, parent; max_body, reject_status, signed_before_gzip, handshake);
         inherit!(self, parent; distinct_by, quiet_period, siblings, other_signatures, needs_reply);
     }

@@ -1,5 +1,7 @@
 //! Registration requests that need a secret to answer, which the app therefore cannot.
 
+use sha2::{Digest, Sha256};
+
 use super::template::Template;
 use super::{Key, Message, json};
 
@@ -23,6 +25,31 @@ pub fn meta_challenge(query: &str) -> Option<MetaChallenge> {
         verify_token: get("hub.verify_token")?,
         challenge,
     })
+}
+
+/// The token to echo, from the query of Microsoft Graph's unsigned POST.
+pub fn graph_token(query: &str) -> Option<String> {
+    let (_, token) =
+        form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "validationToken")?;
+    (token.len() <= 4 * MAX_CHALLENGE).then(|| token.into_owned())
+}
+
+/// The JSON that answers eBay's unsigned GET of `url`. `None` if that has no challenge.
+pub fn ebay_answer(url: &str, verify_token: &str) -> Option<String> {
+    let (endpoint, query) = url.split_once('?')?;
+    let (asked, own): (Vec<_>, Vec<_>) = query
+        .split('&')
+        .partition(|it| it.starts_with("challenge_code="));
+    let (_, code) = form_urlencoded::parse(asked.first()?.as_bytes())
+        .next()
+        .filter(|(_, it)| it.len() <= MAX_CHALLENGE)?;
+    let registered = if own.is_empty() {
+        endpoint.into()
+    } else {
+        format!("{endpoint}?{}", own.join("&"))
+    };
+    let digest = Sha256::digest([&code, verify_token, &registered].concat());
+    Some(serde_json::json!({ "challengeResponse": hex::encode(digest) }).to_string())
 }
 
 pub fn is_zoom_challenge(body: &[u8]) -> bool {

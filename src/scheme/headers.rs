@@ -1,39 +1,26 @@
 //! Reads what a request claims of itself: its signatures, timestamp, id and key ids.
 
-use std::fmt;
-
 use http::{HeaderMap, HeaderName};
 use jiff::Timestamp;
 
-use super::compiled::Location;
-use super::definition::Encoding;
-use super::key::decode_base64;
-use super::{Algorithm, Claims, Scheme, Signature, Stamp, TimeFormat, Variant, json};
+use super::compiled::{Carrier, Location};
+use super::definition::Envelope;
+use super::envelope::http_signature;
+use super::{Algorithm, Claims, HeaderFault, Scheme, Signature, Stamp, TimeFormat, Variant, json};
 
 /// Each costs a pass over the body for every key. Svix, which sends the most, sends eleven.
 const MAX_PUBLIC_KEY_SIGNATURES: usize = 16;
 const MAX_VALUE: usize = 1024;
-
-/// What is wrong with a header that the scheme reads.
-#[derive(Clone, Debug, PartialEq)]
-pub enum HeaderFault {
-    Missing(HeaderName),
-    Malformed(HeaderName, &'static str),
-}
-
-impl fmt::Display for HeaderFault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Missing(name) => write!(f, "the request has no {name} header"),
-            Self::Malformed(name, fault) => write!(f, "the {name} header {fault}"),
-        }
-    }
-}
+const NOTHING_READABLE: &str = "holds nothing in the form that this scheme expects";
 
 impl Scheme {
+    /// A signature in an envelope is only looked for here, and is read by [`Self::open`].
     pub fn claims(&self, headers: &HeaderMap) -> Result<Claims, HeaderFault> {
         let mut claims = Claims {
-            signatures: self.signatures(headers)?,
+            signatures: match self.envelope {
+                Some(envelope) => self.look_for(envelope, headers).map(|()| Vec::new())?,
+                None => self.signatures(headers)?,
+            },
             ..Claims::default()
         };
         if let Some((Location::Header { names, prefix }, format)) = &self.timestamp {
@@ -56,6 +43,58 @@ impl Scheme {
         Ok(claims)
     }
 
+    fn look_for(&self, envelope: Envelope, headers: &HeaderMap) -> Result<(), HeaderFault> {
+        if envelope == Envelope::Rfc9421 {
+            let needed = [self.primary().header(0), http_signature::INPUT];
+            return needed
+                .into_iter()
+                .find(|name| !headers.contains_key(name))
+                .map_or(Ok(()), |name| Err(HeaderFault::Missing(name)));
+        } else if self.carrier != Carrier::Header {
+            return Ok(());
+        }
+        let (name, token) = self.token_in(headers)?;
+        let dots = if envelope == Envelope::Base64Json {
+            0
+        } else {
+            2
+        };
+        if token.matches('.').count() != dots {
+            return Err(HeaderFault::Malformed(name.clone(), NOTHING_READABLE));
+        }
+        Ok(())
+    }
+
+    /// The one token in the signature's header.
+    pub(super) fn token_in<'a>(
+        &'a self,
+        headers: &'a HeaderMap,
+    ) -> Result<(&'a HeaderName, &'a str), HeaderFault> {
+        let variant = self.primary();
+        let mut lines = variant
+            .headers
+            .iter()
+            .flat_map(|name| headers.get_all(name).iter().map(move |line| (name, line)));
+        let (name, line) = lines
+            .next()
+            .ok_or_else(|| HeaderFault::Missing(variant.header(0)))?;
+        if lines.any(|(_, other)| other != line) {
+            return Err(HeaderFault::Malformed(
+                name.clone(),
+                "is repeated with different values",
+            ));
+        }
+        let token = variant
+            .prefixes
+            .iter()
+            .find_map(|prefix| strip_prefix(line.as_bytes(), prefix));
+        let token = token.and_then(|it| std::str::from_utf8(it.trim_ascii()).ok());
+        Ok((
+            name,
+            token.ok_or_else(|| HeaderFault::Malformed(name.clone(), NOTHING_READABLE))?,
+        ))
+    }
+
     pub(super) fn signatures(&self, headers: &HeaderMap) -> Result<Vec<Signature>, HeaderFault> {
         let (mut found, mut seen) = (Vec::new(), None);
         for (index, variant) in self.variants.iter().enumerate() {
@@ -65,6 +104,7 @@ impl Scheme {
                     found.push(Signature {
                         variant: index,
                         bytes,
+                        seal: None,
                     })
                 });
             };
@@ -89,7 +129,7 @@ impl Scheme {
             .iter()
             .filter(|it| self.variants[it.variant].algorithm.key_kind().is_public());
         let fault = if found.is_empty() {
-            "holds nothing in the form that this scheme expects"
+            NOTHING_READABLE
         } else if costly.count() > MAX_PUBLIC_KEY_SIGNATURES {
             "holds more than 16 public-key signatures"
         } else if self.is_token() && found.iter().any(|other| other.bytes != found[0].bytes) {
@@ -110,6 +150,14 @@ impl Scheme {
         stamp
             .map(|stamp| Some(stamp.millis))
             .ok_or_else(|| path.join("."))
+    }
+
+    /// The name of the claim that has the timestamp, if it is in one.
+    pub fn time_claim(&self) -> Option<&str> {
+        match &self.timestamp {
+            Some((Location::Claim(name), _)) => Some(name),
+            _ => None,
+        }
     }
 
     pub fn time_format(&self) -> Option<TimeFormat> {
@@ -157,11 +205,7 @@ impl Variant {
     /// Entries that are unreadable are passed over: a sender may add a kind that we do not know.
     fn read(&self, line: &[u8], mut found: impl FnMut(Vec<u8>)) {
         let mut take = |text: &[u8]| {
-            let bytes = match self.encoding {
-                Encoding::Hex => hex::decode(text).ok(),
-                Encoding::Base64 => decode_base64(text),
-                Encoding::Text => Some(text.to_vec()),
-            };
+            let bytes = self.encoding.decode(text);
             if let Some(bytes) = bytes.filter(|bytes| self.algorithm.fits(bytes)) {
                 found(bytes);
             }
@@ -180,7 +224,7 @@ impl Variant {
 }
 
 impl Stamp {
-    fn read(text: &[u8], format: TimeFormat) -> Option<Self> {
+    pub(super) fn read(text: &[u8], format: TimeFormat) -> Option<Self> {
         let written = std::str::from_utf8(text).ok()?;
         // With a leading zero allowed, a `0` could be moved here from the end of the body.
         let number = || {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::header::CONTENT_TYPE;
 use sha2::{Digest, Sha256};
 
-use super::Request;
+use super::{Request, json, split_origin};
 
 /// Sorting costs memory for each field, and Twilio sends a few dozen.
 const MAX_FORM_FIELDS: usize = 2000;
@@ -88,16 +88,48 @@ pub fn gitea_payload(request: Request<'_>) -> Option<Cow<'_, [u8]>> {
     alone.then(|| payload.into_owned().into_bytes().into())
 }
 
-/// `https://host:port` and what follows it.
-pub fn split_origin(url: &str) -> Option<(&str, &str)> {
-    let host = url.find("://")? + 3;
-    Some(
-        url.split_at(
-            url[host..]
-                .find(['/', '?'])
-                .map_or(url.len(), |at| host + at),
-        ),
+/// The member of TrueLayer's token that lists the signed headers, and the one that must be listed.
+pub const TRUELAYER_LIST: &str = "tl_headers";
+pub const TRUELAYER_TIME: &str = "X-Tl-Webhook-Timestamp";
+
+/// A line for each header that the token lists, with its name as it is spelt there.
+pub fn truelayer_headers(request: Request, parameters: &str) -> Option<Vec<u8>> {
+    let [list] = json::members(parameters, [TRUELAYER_LIST]).ok()?;
+    let list = json::string(list?)?;
+    let names: Vec<_> = list.split(',').collect();
+    if names.len() > 32
+        || !names
+            .iter()
+            .any(|it| it.eq_ignore_ascii_case(TRUELAYER_TIME))
+    {
+        return None;
+    }
+    let line = |name: &&str| match request.headers.get_all(*name).iter().collect::<Vec<_>>()[..] {
+        [value] => Some([name.as_bytes(), b": ", value.as_bytes(), b"\n"].concat()),
+        _ => None,
+    };
+    Some(names.iter().map(line).collect::<Option<Vec<_>>>()?.concat())
+}
+
+/// The path with a final slash if it has none, and without if it has. TrueLayer signs either.
+pub fn toggle_slash(path: &str) -> String {
+    path.strip_suffix('/')
+        .map_or_else(|| format!("{path}/"), str::to_owned)
+}
+
+/// An external purchase has no `environment`, and shows that by its id.
+pub fn apple_environment(claims: &str) -> Option<&'static str> {
+    let id = json::texts_at(
+        claims.as_bytes(),
+        "externalPurchaseToken.externalPurchaseId",
     )
+    .ok()??
+    .pop()?;
+    Some(if id.starts_with("SANDBOX") {
+        "Sandbox"
+    } else {
+        "Production"
+    })
 }
 
 pub fn is_form(request: Request) -> bool {
@@ -137,6 +169,7 @@ mod tests {
             headers: &headers,
             body: body.as_bytes(),
             endpoint_id: None,
+            expected: crate::scheme::Expected::NOTHING,
         };
         read(request).map(|bytes| String::from_utf8(bytes).unwrap())
     }

@@ -20,9 +20,9 @@ static BY_HEADER: LazyLock<HashMap<HeaderName, Vec<Arc<Scheme>>>> = LazyLock::ne
         }
         let own = scheme.variants.iter().flat_map(|variant| {
             let spellings = variant.headers.iter().cloned();
-            spellings.chain([variant.header(0)])
+            spellings.chain(variant.headers.first().map(|_| variant.header(0)))
         });
-        for header in own {
+        for header in own.chain(scheme.marked_by.clone()) {
             index.entry(header).or_default().push(scheme.clone());
         }
     }
@@ -57,6 +57,8 @@ impl Scheme {
 
     /// Whether this header holds its signature, its delivery's id or its time.
     pub fn is_own_header(&self, name: &HeaderName) -> bool {
-        self.is_credential(name) || self.is_id_or_time(name)
+        self.is_credential(name)
+            || self.is_id_or_time(name)
+            || self.marked_by.as_ref() == Some(name)
     }
 }

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use http::{HeaderMap, Method};
 use sha2::{Digest, Sha256};
 
+use super::Expected;
+
 /// What a signature can cover.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -14,6 +16,7 @@ pub struct Request<'a> {
     pub headers: &'a HeaderMap,
     pub body: &'a [u8],
     pub endpoint_id: Option<&'a str>,
+    pub expected: &'a Expected,
 }
 
 /// Nothing in here is to be believed until a signature has matched.
@@ -31,6 +34,37 @@ pub struct Signature {
     /// An index into the scheme's variants.
     pub variant: usize,
     pub bytes: Vec<u8>,
+    pub seal: Option<Box<Seal>>,
+}
+
+/// What an envelope has beside a signature. Times are in milliseconds.
+#[derive(Clone, Default)]
+pub struct Seal {
+    /// The signed bytes, as far as they do not come from the request.
+    pub(super) signed: Vec<u8>,
+    /// These two are JSON, or empty.
+    pub(super) parameters: String,
+    pub(super) claims: String,
+    /// What an RFC 9421 signature covers.
+    pub(super) components: Vec<String>,
+    pub(super) chain: Vec<Vec<u8>>,
+    pub kid: Option<Vec<u8>>,
+    /// The scheme's timestamp, if that is a claim.
+    pub stamp: Option<Stamp>,
+    pub not_before: Option<i64>,
+    pub expires: Option<i64>,
+}
+
+impl Claims {
+    pub fn seals(&self) -> impl Iterator<Item = &Seal> {
+        self.signatures.iter().filter_map(|it| it.seal.as_deref())
+    }
+
+    /// Those that one of its signatures names.
+    pub fn kids_of<'a>(&'a self, signature: &'a Signature) -> &'a [Vec<u8>] {
+        let own = signature.seal.as_ref().and_then(|seal| seal.kid.as_ref());
+        own.map_or(&self.kids, std::slice::from_ref)
+    }
 }
 
 /// The time that a request states.
@@ -51,6 +85,15 @@ impl<'a> Message<'a> {
 
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         self.0.iter().map(AsRef::as_ref)
+    }
+
+    /// In one piece, as public-key algorithms need it.
+    pub fn for_signing(&self, hashes_first: bool) -> Cow<'_, [u8]> {
+        match &self.0[..] {
+            _ if hashes_first => self.sha256().to_vec().into(),
+            [only] => only.as_ref().into(),
+            pieces => pieces.concat().into(),
+        }
     }
 
     pub fn sha256(&self) -> [u8; 32] {

@@ -3,7 +3,8 @@
 use http::{HeaderMap, HeaderName};
 
 use super::compiled::Location;
-use super::sign::{Entry, SigningKey};
+use super::draft::SigningKey;
+use super::sign::Entry;
 use super::{Claims, Draft, Scheme, Variant};
 
 impl Scheme {
@@ -26,7 +27,7 @@ impl Scheme {
         let claims = self.prepare(draft);
         let is_inside_signature = |id: &&Location| match id {
             Location::Header { names, .. } => self.is_credential(&names[0]),
-            Location::Json(_) => false,
+            Location::Json(_) | Location::Claim(_) => false,
         };
         let id = self
             .id
@@ -38,6 +39,10 @@ impl Scheme {
         for name in 0..self.headers.len() {
             entries.extend(self.time_entries(&claims, name));
             entries.extend(id.and_then(|id| id.entry(name, draft.id.as_bytes())));
+        }
+        if let Some((envelope, key)) = self.envelope.zip(keys.first()) {
+            variant.write(&entries, draft.headers)?;
+            return self.seal(envelope, draft, claims, *key, sent).map(drop);
         }
         for (index, key) in keys.iter().enumerate() {
             let kids = (0..self.headers.len())
@@ -72,7 +77,7 @@ impl Variant {
         (index, (_, material)): (usize, &SigningKey),
         sent: Option<&HeaderMap>,
     ) -> Result<Vec<Entry>, &'static str> {
-        let signature = self.signature(draft.request(), claims, material)?;
+        let signature = self.signature(draft, claims, material)?;
         let names = if self.numbered {
             vec![self.header(index)]
         } else {

@@ -1,65 +1,44 @@
 //! Signs a request as the sender would.
 
-use base64::Engine;
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use super::check::{Spot, Variable};
 use super::compiled::Location;
-use super::definition::Encoding;
-use super::{
-    Algorithm, Claims, Key, Material, Request, Scheme, Stamp, TimeFormat, Variant, oddities,
-};
-
-/// A request that is yet to be signed.
-pub struct Draft<'a> {
-    pub method: &'a Method,
-    /// The public URL. Signing may add to its query.
-    pub url: &'a mut String,
-    pub headers: &'a mut HeaderMap,
-    pub body: &'a [u8],
-    pub endpoint_id: Option<&'a str>,
-    pub id: &'a str,
-    pub time: Timestamp,
-}
-
-impl Draft<'_> {
-    pub fn request(&self) -> Request<'_> {
-        let Self {
-            method,
-            body,
-            endpoint_id,
-            ..
-        } = *self;
-        Request {
-            method,
-            url: self.url,
-            headers: self.headers,
-            body,
-            endpoint_id,
-        }
-    }
-}
-
-/// A key to sign with, and the id that receivers know it by.
-pub type SigningKey<'a> = (&'a str, &'a Material);
+use super::draft::SigningKey;
+use super::{Claims, Draft, Expected, Scheme, Stamp, TimeFormat, Variant, json, key_url, oddities};
 
 /// One entry of a header.
 pub(super) type Entry = (HeaderName, Vec<u8>);
 
 impl Scheme {
-    /// Adds one signature for each key, and whatever else the scheme reads.
-    pub fn sign(&self, draft: &mut Draft, keys: &[SigningKey]) -> Result<(), &'static str> {
-        let variant = self.primary();
-        if self.is_token() && keys.len() > 1 {
+    /// Adds one signature for each key, and whatever else the scheme reads. Returns the body to send,
+    /// if the signature goes into that.
+    pub fn sign(
+        &self,
+        draft: &mut Draft,
+        keys: &[SigningKey],
+    ) -> Result<Option<Vec<u8>>, &'static str> {
+        let first = keys.first().ok_or("there is no key to sign with")?;
+        let variant = &self.variants[self.variant_for(first.1, draft.expected)];
+        if (self.is_token() || self.envelope.is_some()) && keys.len() > 1 {
             return Err("a request carries one token; choose one secret");
         }
         for name in variant.template.headers() {
+            let checked = self
+                .checks
+                .iter()
+                .filter(|it| matches!(&it.places[0], Spot::Header(own) if own == name));
+            let wanted = checked
+                .flat_map(|it| &it.any_of)
+                .flat_map(|it| it.values(draft.request()))
+                .find_map(|it| it.parse().ok());
             draft
                 .headers
                 .entry(name)
-                .or_insert(HeaderValue::from_static("hookvet-test"));
+                .or_insert(wanted.unwrap_or(HeaderValue::from_static("hookvet-test")));
         }
         let claims = self.prepare(draft);
         let mut entries = self.time_entries(&claims, 0);
@@ -68,15 +47,31 @@ impl Scheme {
                 .as_ref()
                 .and_then(|id| id.entry(0, draft.id.as_bytes())),
         );
+        if let Some(envelope) = self.envelope {
+            variant.write(&entries, draft.headers)?;
+            return self.seal(envelope, draft, claims, *first, None);
+        }
         for (index, (kid, material)) in keys.iter().enumerate() {
-            let signature = variant.signature(draft.request(), &claims, material)?;
-            entries.extend(self.kid.as_ref().and_then(|at| at.entry(0, kid.as_bytes())));
+            let (signature, kid) = (
+                variant.signature(draft, &claims, material)?,
+                material.kid().unwrap_or(kid),
+            );
+            let name = draft
+                .expected
+                .key_names
+                .first()
+                .map_or(kid.into(), |form| form.replace(key_url::KID, kid));
+            entries.extend(
+                self.kid
+                    .as_ref()
+                    .and_then(|at| at.entry(0, name.as_bytes())),
+            );
             entries.push((
                 variant.header(index),
                 [variant.prefixes[0].as_bytes(), &signature].concat(),
             ));
         }
-        variant.write(&entries, draft.headers)
+        variant.write(&entries, draft.headers).map(|()| None)
     }
 
     /// Completes the URL where it has to cover the body, and returns what the request will claim.
@@ -113,63 +108,36 @@ impl Scheme {
         (self.primary().template.is_twilio()).then(|| format!("type=hookvet.test&test_id={id}"))
     }
 
-    /// A body for a test delivery, with the id and time where this scheme looks for them.
-    pub fn sample_body(&self, id: &str, time: Timestamp) -> Vec<u8> {
-        let mut body = json!({ "type": "hookvet.test" });
-        let mut set = |path: &[String], value: Value| {
-            let slot = path.iter().fold(&mut body, |parent, key| {
-                if !parent.is_object() {
-                    *parent = json!({});
-                }
-                &mut parent[key]
-            });
-            *slot = value;
-        };
+    /// A body for a test delivery, with all that this scheme looks for in one.
+    pub fn sample_body(&self, id: &str, time: Timestamp, expected: &Expected) -> Vec<u8> {
         // Without an id of its own, a second test would be taken for a repeat of the first.
-        set(&["test_id".to_owned()], id.into());
+        let mut body = json!({ "type": "hookvet.test", "test_id": id });
         if let Some(Location::Json(path)) = &self.id {
-            set(path, id.into());
+            json::set(&mut body, &path.join("."), id.into());
         }
         if let Some((Location::Json(path), format)) = &self.timestamp {
-            let text = String::from_utf8_lossy(&Stamp::at(time, *format).text).into_owned();
-            set(
-                path,
-                text.parse::<i64>()
-                    .map_or_else(|_| text.into(), Value::from),
+            json::set(
+                &mut body,
+                &path.join("."),
+                Stamp::at(time, *format).as_json(),
             );
+        }
+        for check in &self.checks {
+            match (&check.places[0], check.variables().next()) {
+                (Spot::Json(path), Some(Variable::Expect(name))) => {
+                    json::set(&mut body, path, expected.first(name).into())
+                }
+                (_, Some(Variable::Json(path))) => {
+                    json::set(&mut body, path, "hookvet-test".into())
+                }
+                _ => {}
+            }
         }
         body.to_string().into_bytes()
     }
 }
 
 impl Variant {
-    /// Encoded, and without its prefix.
-    pub(super) fn signature(
-        &self,
-        request: Request,
-        claims: &Claims,
-        material: &Material,
-    ) -> Result<Vec<u8>, &'static str> {
-        let message = (self.template.message(request, claims))
-            .ok_or("the request is not in the form that this scheme signs")?;
-        let signature = match self.algorithm {
-            Algorithm::Token => material.bytes.to_vec(),
-            algorithm => Key::new(algorithm, material)
-                .and_then(|key| key.sign(&message))
-                .ok_or(
-                    "hookvet holds only the public key, so only the sender can sign; use its test \
-                     button",
-                )?,
-        };
-        Ok(match self.encoding {
-            Encoding::Hex => hex::encode(signature).into_bytes(),
-            Encoding::Base64 => base64::engine::general_purpose::STANDARD
-                .encode(signature)
-                .into_bytes(),
-            Encoding::Text => signature,
-        })
-    }
-
     /// Replaces each header that has entries by one line of them.
     pub(super) fn write(
         &self,
@@ -195,13 +163,20 @@ impl Location {
                 names.get(name)?.clone(),
                 [prefix.as_bytes(), value].concat(),
             )),
-            Self::Json(_) => None,
+            Self::Json(_) | Self::Claim(_) => None,
         }
     }
 }
 
 impl Stamp {
-    fn at(time: Timestamp, format: TimeFormat) -> Self {
+    /// A number, if it is written as one.
+    pub(super) fn as_json(&self) -> Value {
+        let text = String::from_utf8_lossy(&self.text);
+        text.parse::<i64>()
+            .map_or_else(|_| text.as_ref().into(), Value::from)
+    }
+
+    pub(super) fn at(time: Timestamp, format: TimeFormat) -> Self {
         let text = match format {
             TimeFormat::Seconds => time.as_second().to_string(),
             TimeFormat::Milliseconds => time.as_millisecond().to_string(),
