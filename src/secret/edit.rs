@@ -175,7 +175,10 @@ impl OpenKeyring<'_> {
     fn note_revocation(&mut self, id: &str) {
         self.notes
             .push(format!("`{id}` is revoked and no longer accepted."));
-        if self.unreadable.is_empty() && self.all.usable(self.now).all(|secret| secret.id == id) {
+        if self.unreadable.is_empty()
+            && self.all.subscription.is_none()
+            && self.all.usable(self.now).all(|secret| secret.id == id)
+        {
             self.notes
                 .push("No usable secret is left: deliveries get 503 until you add one.".into());
         }

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::{EditError, SecretText};
 use crate::input::{Name, Scalar};
-use crate::scheme::Scheme;
+use crate::scheme::{Scheme, key_set};
 
 /// In order of preference, compared without case and underscores.
 const SECRET_KEYS: &[&str] = &[
@@ -59,6 +59,9 @@ impl Incoming {
     /// Errors never repeat the input.
     pub fn read(input: &str) -> Result<Self, &'static str> {
         let pasted = SecretText::trimmed(without_head(input));
+        if key_set::has_any(pasted.expose()) {
+            return Ok(pasted.into());
+        }
         let incoming = match serde_json::from_str(pasted.expose()) {
             Ok(Value::Object(reply)) => Self::from_reply(&reply)?,
             Ok(Value::String(text)) => SecretText::trimmed(&text).into(),

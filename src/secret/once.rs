@@ -1,7 +1,7 @@
 //! Reads one list of secrets for a command, which has no earlier pass to go by.
 
 use super::{History, Memory, Resolver, SecretSet, Supply};
-use crate::input::{Disk, Problems};
+use crate::input::{Disk, Place, Problems};
 
 impl Supply {
     /// Reads the sources afresh, for a command that runs once.
@@ -15,11 +15,22 @@ impl Supply {
         self.read_at_once()
     }
 
+    /// Also fetches the sender's keys, if the route does: all of them, or the one with this id.
+    pub fn read_online(&self, kid: Option<&str>) -> (SecretSet, Problems) {
+        let (secrets, mut problems) = self.read();
+        match secrets.subscription.as_ref().map(|it| it.fetch_now(kid)) {
+            Some(Ok(())) => return self.read(),
+            Some(Err(why)) => problems.add(&Place::default(), why),
+            None => {}
+        }
+        (secrets, problems)
+    }
+
     /// Waits for commands and URLs only if the secret with this id is not known without them.
     pub fn read_for(&self, id: &str) -> (SecretSet, Problems) {
         Some(self.read_at_once())
             .filter(|(secrets, _)| secrets.by_id(id).is_some())
-            .unwrap_or_else(|| self.read())
+            .unwrap_or_else(|| self.read_online(Some(id)))
     }
 
     /// Goes without any command or URL that has yet to answer.

@@ -70,11 +70,25 @@ impl<'a> OpenKeyring<'a> {
                  --force."
             )));
         }
+        if let Some(it) = self.all.subscription.as_ref().filter(|_| !new.force) {
+            return Err(EditError::Refused(format!(
+                "this route fetches its keys from {}, and would stop once it has one of its own; \
+                 if that is meant, use --force",
+                it.publisher.origin
+            )));
+        }
         let materials = secret.materials;
+        // A new set of public keys may well have some of the last one's.
+        let has_them = |it: &Secret| match &materials[..] {
+            [first, ..] if first.kind.is_public() => {
+                materials.iter().all(|own| it.materials.contains(own))
+            }
+            _ => it.has_any(&materials),
+        };
         if let Some(known) = self
             .all
             .iter()
-            .find(|it| it.has_any(&materials) || it.text == new.incoming.text)
+            .find(|it| !it.is_published() && (has_them(it) || it.text == new.incoming.text))
         {
             let id = &known.id;
             return Err(EditError::Refused(format!(

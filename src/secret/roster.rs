@@ -69,6 +69,7 @@ impl Supply {
             specs: self.specs.iter().map(own).collect(),
             overlaps: Vec::new(),
             rule: self.rule,
+            keys: None,
         }
     }
 

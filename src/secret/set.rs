@@ -8,9 +8,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::published::Subscription;
 use super::{Lifetime, Origin, SecretSpec, SecretText, State, doubt};
 use crate::input::Problem;
-use crate::scheme::{Key, KeyEncoding, Material, Message, Scheme};
+use crate::scheme::key_set;
+use crate::scheme::{Authorities, Key, KeyEncoding, Material, Message, Scheme};
 
 /// One secret, ready for one scheme.
 #[derive(Clone)]
@@ -43,7 +45,10 @@ impl Secret {
             .key
             .read(text.expose(), spec.encoding)
             .map_err(|fault| {
-                let fault = doubt::wrapping(text.expose()).unwrap_or(&fault);
+                // JSON around a public key is one of its forms.
+                let wrapping =
+                    doubt::wrapping(text.expose()).filter(|_| !key_set::has_any(text.expose()));
+                let fault = wrapping.unwrap_or(&fault);
                 place.problem(format!("secret `{id}` (from {origin}) {fault}"))
             })?;
         let keys = scheme.keys(&materials);
@@ -55,7 +60,13 @@ impl Secret {
             kid: spec.kid.clone().unwrap_or_else(|| id.clone()),
             life: spec.life,
             encoding: spec.encoding,
-            digest: digest(&materials[0]),
+            digest: match &materials[..] {
+                // Of a set of public keys, any may change.
+                [first, _, ..] if first.kind.is_public() => {
+                    Sha256::digest(materials.iter().flat_map(digest).collect::<Vec<_>>()).into()
+                }
+                _ => digest(&materials[0]),
+            },
             origin,
             text,
             materials,
@@ -67,6 +78,10 @@ impl Secret {
     pub fn doubt(&self, scheme: &Scheme) -> Option<&'static str> {
         doubt::doubt(self.text.expose(), &scheme.key)
             .filter(|_| !self.materials[0].kind.is_public())
+    }
+
+    pub fn is_published(&self) -> bool {
+        matches!(self.origin, Origin::Published(_))
     }
 
     pub fn is_placeholder(&self, scheme: &Scheme) -> bool {
@@ -128,6 +143,10 @@ fn digest(material: &Material) -> [u8; 32] {
 pub struct SecretSet {
     secrets: Arc<[Secret]>,
     has_twins: bool,
+    /// If its keys are fetched.
+    pub subscription: Option<Arc<Subscription>>,
+    /// Those that may vouch for a certificate. Default: the system's.
+    pub authorities: Option<Arc<Authorities>>,
 }
 
 impl SecretSet {
@@ -147,6 +166,7 @@ impl SecretSet {
         Self {
             secrets: secrets.into(),
             has_twins,
+            ..Self::default()
         }
     }
 
@@ -176,6 +196,16 @@ impl SecretSet {
 
     pub fn current(&self, now: Timestamp) -> Option<&Secret> {
         self.usable(now).next()
+    }
+
+    /// Whether nothing can verify until somebody adds a secret.
+    pub fn is_lacking(&self, now: Timestamp) -> bool {
+        self.subscription.is_none() && self.current(now).is_none()
+    }
+
+    /// Each replica fetches in its own time, so fetched keys say nothing of whether two agree.
+    fn usable_and_own(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
+        self.usable(now).filter(|secret| !secret.is_published())
     }
 
     /// The ids of those that a new secret may be replacing: the current one and any other without
@@ -213,7 +243,10 @@ impl SecretSet {
 
     /// Over the usable keys, whatever their ids and order.
     pub fn fingerprint(&self, now: Timestamp) -> String {
-        let mut digests: Vec<_> = self.usable(now).map(|secret| secret.digest).collect();
+        let mut digests: Vec<_> = self
+            .usable_and_own(now)
+            .map(|secret| secret.digest)
+            .collect();
         digests.sort_unstable();
         digests.dedup();
         fingerprint(&digests.concat())
@@ -222,7 +255,7 @@ impl SecretSet {
     /// The same, over the usable keys and the id that each has.
     pub fn ids_fingerprint(&self, now: Timestamp) -> String {
         let mut pairs: Vec<_> = self
-            .usable(now)
+            .usable_and_own(now)
             .map(|it| [it.id.as_bytes(), b" ", &it.digest].concat())
             .collect();
         pairs.sort_unstable();

@@ -2,16 +2,20 @@
 
 use std::cmp::Reverse;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
+use super::KeySource;
 use super::memory::{Memory, Remembered, Shelf, Slot};
 use super::overlap::Values;
+use super::published::{Credentials, Subscription};
 use super::reading::{Reading, read_file, read_remote, read_variable};
 use super::spec::RemoteSource;
 use super::{Home, Origin, Secret, SecretSet, SecretSpec, SecretText, Source, Supply, keyring};
 use crate::input::{Disk, Name, Place, Problem, Problems, Scalar, Unread};
+use crate::scheme::Authorities;
 
 /// How long a deleted or emptied source still counts: an editor may be half way through saving it.
 const GRACE: Duration = Duration::from_secs(2);
@@ -98,7 +102,103 @@ impl<'a> Resolver<'a> {
         for spec in &supply.specs {
             self.fetch(supply, spec, &mut secrets);
         }
-        SecretSet::new(secrets)
+        match &supply.keys {
+            Some(source) => self.with_senders_keys(supply, source, secrets),
+            None => SecretSet::new(secrets),
+        }
+    }
+
+    /// A revoked entry only bars a key, so it does not count as a pasted one.
+    fn with_senders_keys(
+        &mut self,
+        supply: &Supply,
+        source: &KeySource,
+        mut secrets: Vec<Secret>,
+    ) -> SecretSet {
+        let authorities = source
+            .ca
+            .as_ref()
+            .and_then(|path| self.authorities(supply, path, &source.place));
+        let has_none =
+            supply.specs.is_empty() && secrets.iter().all(|it| it.life.revoked_at.is_some());
+        let mut subscription = None;
+        if let Some(publisher) = source.publisher.as_ref().filter(|_| has_none) {
+            self.disk.follow(publisher.clone());
+            let (keys, generation) = publisher.keys();
+            for key in keys {
+                let origin = Origin::Published(publisher.origin.clone());
+                let secret = Secret::published(
+                    key.kid.as_deref(),
+                    &key.text,
+                    origin,
+                    &supply.scheme,
+                    &secrets,
+                );
+                secrets.extend(secret.map_err(|problem| self.alarms.extend([problem])));
+            }
+            let secret = source.secret.clone().and_then(|(spec, scheme)| {
+                let owner = format!("{} (keys)", supply.owner);
+                let own = Supply {
+                    owner,
+                    scheme,
+                    keyring: None,
+                    specs: vec![spec],
+                    keys: None,
+                    ..supply.clone()
+                };
+                Some(self.resolve(&own).current(Timestamp::now())?.text.clone())
+            });
+            let credentials = Credentials {
+                client_id: source.client_id.clone(),
+                secret,
+                authorities: authorities.clone(),
+            };
+            subscription = Some(Subscription {
+                publisher: publisher.clone(),
+                credentials: credentials.into(),
+                generation,
+            });
+        } else if let Some(text) = supply
+            .scheme
+            .publication
+            .value
+            .as_ref()
+            .filter(|_| has_none)
+        {
+            let secret = Secret::published(
+                Some("built-in"),
+                text,
+                Origin::Scheme,
+                &supply.scheme,
+                &secrets,
+            );
+            self.admit(secret, &source.place, &mut secrets);
+        }
+        let mut set = SecretSet::new(secrets);
+        (set.subscription, set.authorities) = (subscription.map(Arc::new), authorities);
+        set
+    }
+
+    fn authorities(
+        &mut self,
+        supply: &Supply,
+        path: &Path,
+        place: &Place,
+    ) -> Option<Arc<Authorities>> {
+        let reading = match self
+            .disk
+            .text(path)
+            .map(|pem| (Authorities::read(&pem), pem))
+        {
+            Ok((Ok(_), pem)) => Reading::Good(SecretText::trimmed(&pem)),
+            Ok((Err(fault), _)) => {
+                Reading::Broken(place.problem(format!("{} {fault}", path.display())).into())
+            }
+            // Without it the system's would be trusted, so it never counts as gone.
+            Err(unread) => Reading::Broken(unread.problem(path, place).into()),
+        };
+        let pem = self.settle_text(supply.keyed_slot(path, None), reading)?;
+        Authorities::read(pem.expose()).ok().map(Arc::new)
     }
 
     fn fetch(&mut self, supply: &Supply, spec: &SecretSpec, secrets: &mut Vec<Secret>) {

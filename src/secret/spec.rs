@@ -60,6 +60,9 @@ pub enum Origin {
     File(PathBuf),
     /// As it may be shown.
     Remote(String),
+    /// By the sender, at this origin.
+    Published(String),
+    Scheme,
 }
 
 impl SecretSpec {
@@ -292,6 +295,8 @@ impl fmt::Display for Origin {
             Self::Keyring => f.write_str("the keyring"),
             Self::Input => f.write_str("the input"),
             Self::Remote(source) => f.write_str(source),
+            Self::Published(origin) => write!(f, "the sender's keys at {origin}"),
+            Self::Scheme => f.write_str("the scheme"),
             Self::Config => f.write_str("the config file"),
             Self::Env(name) => write!(f, "the variable {}", text::shown_variable(name)),
             Self::File(path) => write!(f, "the file {}", path.display()),

@@ -22,7 +22,7 @@ impl Stowed {
         match &self.origin {
             Origin::Keyring => supply.keyring_file(),
             Origin::File(path) => Some(path),
-            Origin::Config | Origin::Input | Origin::Env(_) | Origin::Remote(_) => None,
+            _elsewhere => None,
         }
     }
 

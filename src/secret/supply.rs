@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Home, Origin, Secret, SecretSpec, SecretText, Source};
+use super::{Home, KeySource, Origin, Secret, SecretSpec, SecretText, Source};
 use crate::input::Problem;
 use crate::scheme::Scheme;
 
@@ -18,6 +18,8 @@ pub struct Supply {
     /// before.
     pub overlaps: Vec<Home>,
     pub rule: Rule,
+    /// For as long as neither the keyring nor `specs` has a key.
+    pub keys: Option<Arc<KeySource>>,
 }
 
 /// What a list demands of a secret beyond its scheme: the fault, if there is one.

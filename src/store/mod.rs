@@ -16,6 +16,7 @@ mod keyrings;
 pub mod ledger;
 mod location;
 mod postgres;
+mod published;
 mod request;
 mod request_view;
 mod resealing;

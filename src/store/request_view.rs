@@ -1,5 +1,7 @@
 //! A stored request as text that is safe to show: escaped, cut short, and without credentials.
 
+use std::borrow::Cow;
+
 use http::{HeaderName, HeaderValue};
 use serde::Serialize;
 
@@ -68,14 +70,16 @@ impl RequestView {
             target: printable(target.as_bytes(), 512),
             headers: delivery.headers.iter().map(show).collect(),
             body_bytes: delivery.body.len(),
-            body: as_lines(&delivery.body),
+            body: as_lines(&without_tokens(&delivery.body, scheme)),
         }
     }
 
     /// With a body that is JSON indented, for reading.
     pub fn laid_out(delivery: &Delivery, scheme: Option<&Scheme>) -> Self {
         let mut view = Self::new(delivery, scheme);
-        if let Some(indented) = indent_json(&delivery.body).filter(|it| it.len() <= MAX_BODY) {
+        if let Some(indented) =
+            indent_json(&without_tokens(&delivery.body, scheme)).filter(|it| it.len() <= MAX_BODY)
+        {
             view.body = as_lines(&indented);
         }
         view
@@ -92,13 +96,30 @@ pub(super) fn without_credentials(
         .headers
         .iter()
         .filter(|(name, _)| !is_harmless(name, scheme));
+    let tokens = scheme
+        .map(|it| it.tokens_in(&delivery.body))
+        .unwrap_or_default();
     let values = hidden
         .filter_map(|(_, value)| value.to_str().ok())
+        .chain(tokens.iter().map(AsRef::as_ref))
         .chain(delivery.target.query());
     let words = values
         .flat_map(|value| value.split([' ', '&', ';', ',', '=']))
         .filter(|word| word.len() >= 8);
     words.fold(text.to_owned(), |text, word| text.replace(word, HIDDEN))
+}
+
+fn without_tokens<'a>(body: &'a [u8], scheme: Option<&Scheme>) -> Cow<'a, [u8]> {
+    let tokens = scheme.map(|it| it.tokens_in(body)).unwrap_or_default();
+    if tokens.is_empty() {
+        return body.into();
+    }
+    let text = String::from_utf8_lossy(body).into_owned();
+    tokens
+        .iter()
+        .fold(text, |text, token| text.replace(token.as_ref(), HIDDEN))
+        .into_bytes()
+        .into()
 }
 
 fn as_lines(body: &[u8]) -> String {

@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 use super::value::SecretText;
 use crate::input::{Feed, NotPicked, pick, text};
 pub use command::Command;
-pub use url::{Access, SecretUrl};
+pub use url::{Access, SecretUrl, agent, describe};
 
 const DEADLINE: Duration = Duration::from_secs(10);
 const MAX_OUTPUT: usize = 1 << 20;

@@ -63,16 +63,10 @@ impl SecretUrl {
         patience: Duration,
         limit: usize,
     ) -> Result<Contents, String> {
-        // A redirect or a proxy would take the credentials somewhere that the config does not name.
-        let mut config = ureq::Agent::config_builder()
-            .max_redirects(0)
-            .proxy(None)
-            .http_status_as_error(false)
-            .timeout_global(Some(patience));
-        if self.0.scheme_str() == Some("https") {
-            config = config.tls_config(tls(access.ca.as_deref())?);
-        }
-        let mut request = config.build().new_agent().get(&self.0);
+        let roots = (self.0.scheme_str() == Some("https"))
+            .then(|| roots(access.ca.as_deref()))
+            .transpose()?;
+        let mut request = agent(roots.as_deref(), patience).get(&self.0);
         for (name, value) in &access.headers {
             let value = HeaderValue::from_str(value.expose());
             request = request.header(
@@ -82,7 +76,7 @@ impl SecretUrl {
                 )))?,
             );
         }
-        let reply = request.call().map_err(describe)?;
+        let reply = request.call().map_err(|error| describe(error, "ca"))?;
         match reply.status().as_u16() {
             200 => {}
             status @ 300..400 => {
@@ -98,11 +92,12 @@ impl SecretUrl {
             .into_reader()
             .take(limit as u64)
             .read_to_end(&mut body);
-        read.map(|_| body).map_err(|error| describe(error.into()))
+        read.map(|_| body)
+            .map_err(|error| describe(error.into(), "ca"))
     }
 }
 
-fn tls(ca: Option<&str>) -> Result<TlsConfig, &'static str> {
+fn roots(ca: Option<&str>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
     let roots = match ca {
         Some(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
             .collect::<Result<_, _>>()
@@ -112,24 +107,42 @@ fn tls(ca: Option<&str>) -> Result<TlsConfig, &'static str> {
     if roots.is_empty() {
         return Err("has no authority to be trusted by; name a PEM file in `ca`");
     }
-    let roots = roots
-        .iter()
-        .map(|root| Certificate::from_der(root).to_owned());
-    Ok(TlsConfig::builder()
-        .root_certs(RootCerts::Specific(Arc::new(roots.collect())))
-        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
-        .build())
+    Ok(roots)
 }
 
-/// The client's own texts may quote the URL or the reply.
-fn describe(error: ureq::Error) -> String {
+/// `roots` are for an `https` URL.
+pub fn agent(roots: Option<&[CertificateDer]>, patience: Duration) -> ureq::Agent {
+    // A redirect or a proxy would take the credentials somewhere that the config does not name.
+    let mut config = ureq::Agent::config_builder()
+        .max_redirects(0)
+        .proxy(None)
+        .http_status_as_error(false)
+        .timeout_global(Some(patience));
+    if let Some(roots) = roots {
+        let roots = roots
+            .iter()
+            .map(|root| Certificate::from_der(root).to_owned());
+        let tls = TlsConfig::builder()
+            .root_certs(RootCerts::Specific(Arc::new(roots.collect())))
+            .unversioned_rustls_crypto_provider(Arc::new(
+                rustls::crypto::aws_lc_rs::default_provider(),
+            ));
+        config = config.tls_config(tls.build());
+    }
+    config.build().new_agent()
+}
+
+/// The client's own texts may quote the URL or the reply. `ca` is the setting for authorities.
+pub fn describe(error: ureq::Error, ca: &str) -> String {
     let tls = match &error {
         ureq::Error::Io(error) => error.get_ref().and_then(|inner| inner.downcast_ref()),
         ureq::Error::Rustls(error) => Some(error),
         _ => None,
     };
     match (&error, tls) {
-        (_, Some(fault)) => format!("failed the TLS handshake ({fault}); check the host and `ca`"),
+        (_, Some(fault)) => {
+            format!("failed the TLS handshake ({fault}); check the host and `{ca}`")
+        }
         (ureq::Error::Timeout(_), _) => "did not answer in time".into(),
         (ureq::Error::HostNotFound, _) => "cannot be found; check the host's name".into(),
         (ureq::Error::Io(error), _) if error.raw_os_error().is_some() => {

@@ -1,4 +1,4 @@
--- The tables up to `audit` are those of SQLite's format 3, whose files say what each column is for.
+-- The tables up to `published_keys` are those of SQLite's format 3, whose files say what each column is for.
 -- Times are Unix milliseconds.
 
 CREATE TABLE hookvet (format bigint NOT NULL, newest_id bigint NOT NULL);
@@ -169,6 +169,8 @@ CREATE INDEX keyrings_by_key ON keyrings (key_id);
 
 CREATE TABLE audit (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, name text NOT NULL, event text NOT NULL);
 CREATE INDEX audit_by_name ON audit (name, id);
+
+CREATE TABLE published_keys (source text PRIMARY KEY, keys text NOT NULL, saved_at bigint NOT NULL);
 
 -- The ledger: what is recorded of one mark on one route, and who has claimed it.
 CREATE TABLE marks (

@@ -48,7 +48,8 @@ impl Session {
             // For a batch of keys, the planner would rather read all of a table that is still small.
             Lock::Ledger => (
                 "ledger",
-                "SET LOCAL synchronous_commit = off; SET LOCAL enable_seqscan = off; SET LOCAL jit = off",
+                "SET LOCAL synchronous_commit = off; SET LOCAL enable_seqscan = off; SET LOCAL \
+                 jit = off",
             ),
         };
         // A replica that freezes with the lock loses it, and one that has given up stops waiting

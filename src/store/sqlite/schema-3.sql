@@ -202,3 +202,6 @@ CREATE INDEX keyrings_by_key ON keyrings (key_id);
 -- Their audit trails, a line of JSON for each event.
 CREATE TABLE audit (id INTEGER PRIMARY KEY, name TEXT NOT NULL, event TEXT NOT NULL) STRICT;
 CREATE INDEX audit_by_name ON audit (name);
+
+-- The public keys that each source has last given, as JSON. A source goes by a hash of its URL.
+CREATE TABLE published_keys (source TEXT PRIMARY KEY, keys TEXT NOT NULL, saved_at INTEGER NOT NULL) STRICT;
