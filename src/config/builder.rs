@@ -65,6 +65,7 @@ impl Builder<'_> {
             specs,
             overlaps: self.overlaps.clone(),
             rule,
+            keys: None,
         })
     }
 }

@@ -3,6 +3,7 @@
 
 mod builder;
 mod include;
+mod keys;
 mod limits;
 mod listen;
 mod loader;
@@ -26,12 +27,14 @@ pub use include::Texts;
 pub use listen::Listen;
 pub use loader::{Input, Loader};
 pub use postgres::PostgresUrl;
+pub use raw::KeysUrl;
 pub use raw::{LogFormat, LogLevel, OnError, json_schema};
 pub use replay::{RedisAccess, RedisSettings, Topology};
 pub use resign::ResignSettings;
 pub use route::RouteSettings;
 pub use routing::NoRoute;
 pub use settings::{DEFAULT_METRICS_LISTEN, Overrides, Settings};
+pub use sidecar::by_name;
 pub use sidecar::{PlainKey, SECRET_VARIABLES, Sidecar};
 pub use snapshot::{Route, Snapshot};
 pub use store::{HoldSettings, Quota, StoreAccess};

@@ -8,12 +8,15 @@ use http::Method;
 use super::listen::Listen;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Upstream, UpstreamHost, WebUrl};
+use crate::input::Scalar;
 use crate::input::{
     Count, Named, Network, Node, OneOrMany, Reader, Refusal, Setting, Size, Span, Window, choice,
     section,
 };
 use crate::scheme::Definition;
+use crate::scheme::{key_url, split_origin};
 use crate::secret::RawSecret;
+use crate::secret::SecretUrl;
 
 section! {
     RawConfig {
@@ -236,7 +239,17 @@ section! {
         endpoint_id: String,
         /// The sender signs the body and then gzips it. Default: the scheme's.
         signed_before_gzip: bool,
-        /// The token that Meta sends when the URL is registered.
+        /// What signed claims or fields must be, such as { topic_arn = "arn:…" }.
+        expect: Named<OneOrMany<String>>,
+        /// Where the sender publishes its keys. Default: the scheme's.
+        keys_url: KeysUrl,
+        /// PEM authorities to trust there, and for the sender's certificate. Default: the system's.
+        keys_ca: PathBuf,
+        /// Your client's id, for a sender that gives its keys only to customers.
+        keys_client_id: String,
+        /// The secret or token that goes with that.
+        keys_secret: RawSecret,
+        /// The token that was given to Meta or eBay for registering the URL.
         verify_token: OneOrMany<RawSecret>,
         /// Addresses and ranges that may deliver. Default: any.
         allow_from: OneOrMany<Network>,
@@ -305,6 +318,28 @@ choice! {
     }
 }
 
+/// An `https` URL, or an `http` one on loopback. Its path may have `{kid}`.
+#[derive(Clone)]
+pub struct KeysUrl(pub String);
+
+impl Scalar for KeysUrl {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (origin, _) = split_origin(text.trim()).unwrap_or_default();
+        let sample = text.replace(key_url::KID, "kid");
+        if origin.contains(['{', '}']) || sample.contains(['{', '}', '#']) {
+            return Err(
+                "only {kid} can stand in this, and only after the host; remove the rest".into(),
+            );
+        }
+        let form = "not a URL that keys can be trusted from; give one like \
+             \"https://keys.example.com/jwks.json\", with no user in it, or http on loopback";
+        SecretUrl::parse(&sample).or(Err(form))?;
+        Ok(Self(
+            origin.to_ascii_lowercase() + &text.trim()[origin.len()..],
+        ))
+    }
+}
+
 /// Where a keyring is.
 #[derive(Clone, PartialEq)]
 pub enum RawKeyring {
@@ -331,7 +366,7 @@ impl Setting for RawKeyring {
     }
 
     fn schema() -> serde_json::Value {
-        serde_json::json!({ "anyOf": [PathBuf::schema(), RawStoredKeyring::schema()] })
+        serde_json::json!({ "anyOf": [<PathBuf as Setting>::schema(), RawStoredKeyring::schema()] })
     }
 }
 

@@ -43,17 +43,26 @@ impl Builder<'_> {
                 .ok()?,
         };
         let is_same = scheme.identity == senders.identity;
-        if scheme.primary().algorithm.key_kind().is_public() {
+        if !scheme.key.is_shared() {
             let name = &scheme.name;
             self.problems.add(
                 place,
                 format!(
                     "`{name}` has only a public key, so nobody but the sender can sign in it, and \
                      an app that checks it needs each new key itself; do without an app secret, \
-                     or set resign.scheme to a shared-secret scheme"
+                     or in a config file give `resign` a shared-secret scheme, such as `standard`"
                 ),
             );
             return None;
+        } else if scheme.has_signature_in_body() || scheme.needs_values() && !is_same {
+            let name = &scheme.name;
+            self.problems.add(
+                place,
+                format!(
+                    "`{name}` would need another body, or values that this route has not; name \
+                 another scheme"
+                ),
+            );
         } else if scheme.has_time_in_body() && !is_same {
             let name = &scheme.name;
             self.problems.add(
@@ -77,6 +86,7 @@ impl Builder<'_> {
                 specs,
                 overlaps: self.overlaps.clone(),
                 rule: can_sign,
+                keys: None,
             },
             url: raw.url.value.clone(),
             keeps_senders_signatures: !raw.scheme.given(),

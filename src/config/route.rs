@@ -14,7 +14,7 @@ use super::resign::ResignSettings;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Endpoint, Upstream, WebUrl};
 use crate::input::{Field, Network, Place, Span, Spelling, Window};
-use crate::scheme::{Handshake, Scheme};
+use crate::scheme::{Expected, Handshake, Scheme};
 use crate::secret::{SecretSet, SecretSpec, Supply};
 use crate::verify::{Site, Verifier, Via};
 
@@ -44,6 +44,8 @@ pub struct RouteSettings {
     pub max_body: usize,
     pub public_url: Option<WebUrl>,
     pub endpoint_id: Option<String>,
+    pub expected: Option<Arc<Expected>>,
+    pub has_keys_url: bool,
     pub signed_before_gzip: bool,
     pub verify_token: Option<Supply>,
     pub allow_from: Option<Vec<Network>>,
@@ -79,8 +81,15 @@ impl RouteSettings {
         }
     }
 
-    pub fn site(&self) -> Site<'_> {
+    pub fn expected(&self) -> &Expected {
+        self.expected.as_deref().unwrap_or(Expected::NOTHING)
+    }
+
+    /// `secrets` are the route's present ones.
+    pub fn site(&self, secrets: &SecretSet) -> Site<'_> {
         Site {
+            scheme: self.scheme(),
+            fetches: secrets.subscription.is_some(),
             route: &self.name,
             route_path: self.path.base(),
             spelling: self.spelling(),
@@ -112,6 +121,7 @@ impl RouteSettings {
         Verifier {
             tolerance: self.tolerance,
             endpoint_id: self.endpoint_id.clone(),
+            expected: self.expected.clone(),
             inflate_limit: self.signed_before_gzip.then_some(self.max_body),
             ..Verifier::new(self.secrets.scheme.clone(), secrets)
         }
@@ -156,14 +166,6 @@ impl Builder<'_> {
         let example = r#"upstream = "http://127.0.0.1:3000""#;
         let upstream = forwards.then(|| raw.upstream.required(here, example, &mut self.problems));
         let specs = SecretSpec::list(raw.secrets.items(), self.folder, &mut self.problems);
-        if !raw.keyring.given() && !raw.secrets.given() {
-            self.problems.add(
-                here,
-                format!(
-                    r#"there are no secrets; add keyring = "{name}.keyring.toml" or `secrets`"#
-                ),
-            );
-        }
         let upstream_timeout = self.duration(&raw.upstream_timeout, Duration::from_secs(30));
         let own_max_body = self.max_body(&raw.max_body, limits.max_buffered);
         let verify_token = (raw.verify_token.get())
@@ -175,6 +177,8 @@ impl Builder<'_> {
             .map_err(|problems| self.problems.extend(problems))
             .ok()?;
         self.check(raw, config, &scheme);
+        let expected = self.expected(raw, &scheme);
+        let keys = self.key_source(name, raw, &scheme, expected.as_deref());
         let resign = (raw.resign.get()).and_then(|resign| self.resign(name, resign, &scheme));
 
         let mut upstream = match upstream {
@@ -198,7 +202,12 @@ impl Builder<'_> {
             upstream,
             upstream_ca: self.path(&raw.upstream_ca),
             upstream_timeout,
-            tolerance: raw.tolerance.or(scheme.tolerance).0,
+            tolerance: raw
+                .tolerance
+                .or(scheme.tolerance_with(expected.as_deref()))
+                .0,
+            expected,
+            has_keys_url: raw.keys_url.given(),
             reject_status: raw
                 .reject_status
                 .get()
@@ -232,6 +241,7 @@ impl Builder<'_> {
                 specs,
                 overlaps: self.overlaps.clone(),
                 rule: |_| None,
+                keys,
             },
         };
         self.settle_tenancy(raw, &mut settings);
@@ -259,9 +269,10 @@ impl Builder<'_> {
             r#"this scheme signs no timestamp, so a replay cannot be told from a repeat; use dedupe = "24h""#,
         );
         refuse(
-            raw.verify_token.given() && scheme.handshake != Some(Handshake::Meta),
+            raw.verify_token.given()
+                && !matches!(scheme.handshake, Some(Handshake::Meta | Handshake::Ebay)),
             raw.verify_token.place(here),
-            "only Meta's handshake uses this; remove it, or correct `scheme`",
+            "only Meta's and eBay's handshakes use this; remove it, or correct `scheme`",
         );
         refuse(
             raw.upstream_ca.given()

@@ -19,8 +19,9 @@ const SECRET: &str = "HOOKVET_SECRET";
 const SECRET_OLD: &str = "HOOKVET_SECRET_OLD";
 pub(super) const APP_SECRET: &str = "HOOKVET_APP_SECRET";
 const VERIFY_TOKEN: &str = "HOOKVET_VERIFY_TOKEN";
+const KEYS_SECRET: &str = "HOOKVET_KEYS_SECRET";
 /// They hold values, and so have no flag.
-pub const SECRET_VARIABLES: [&str; 4] = [SECRET, SECRET_OLD, APP_SECRET, VERIFY_TOKEN];
+pub const SECRET_VARIABLES: [&str; 5] = [SECRET, SECRET_OLD, APP_SECRET, VERIFY_TOKEN, KEYS_SECRET];
 
 /// A key of the config that has a flag and a variable of its name.
 pub struct PlainKey {
@@ -80,6 +81,14 @@ impl Sidecar {
     pub(super) fn as_config(&self) -> Option<String> {
         let (mut config, mut route) = (DocumentMut::new(), entry([("path", "/*")]));
         let secrets = self.secrets();
+        let scheme = Catalog::default().get(
+            self.value("scheme").unwrap_or("standard"),
+            &Place::default(),
+        );
+        let has_keys = self.value("keys_url").is_some()
+            || scheme
+                .as_ref()
+                .is_ok_and(|it| it.publication.url.is_some() || it.publication.value.is_some());
         if let Some(folder) = &self.state_dir {
             config["hold"] = entry([("path", &text(&folder.join("hookvet.db")))]).into();
             let has_tenants = self
@@ -92,14 +101,10 @@ impl Sidecar {
             };
             route.insert("keyring", text(&folder.join(keyring)).into());
             route.insert("hold_unverified", "24h".into());
-            let scheme = Catalog::default().get(
-                self.value("scheme").unwrap_or("standard"),
-                &Place::default(),
-            );
             if scheme.is_ok_and(|scheme| !scheme.needs_reply) {
                 route.insert("hold_undelivered", "72h".into());
             }
-        } else if secrets.is_empty() && self.value("keyring").is_none() {
+        } else if secrets.is_empty() && self.value("keyring").is_none() && !has_keys {
             return None;
         }
         route.insert("secrets", secrets.into());
@@ -115,8 +120,15 @@ impl Sidecar {
             route.insert("resign", resign.into());
         }
         route.extend(variable("token", VERIFY_TOKEN).map(|token| ("verify_token", token)));
+        route.extend(variable("keys", KEYS_SECRET).map(|secret| ("keys_secret", secret)));
         for (key, values) in &self.plain {
             let value: Value = match values.as_slice() {
+                pairs if key == "expect" => InlineTable::from_iter(
+                    by_name(pairs)
+                        .into_iter()
+                        .map(|(name, values)| (name, Array::from_iter(values))),
+                )
+                .into(),
                 [only] => only.into(),
                 several => Array::from_iter(several).into(),
             };
@@ -156,6 +168,19 @@ impl Sidecar {
     }
 }
 
+/// From `NAME=VALUE` pairs. A name that is repeated has several values.
+pub fn by_name(pairs: &[String]) -> BTreeMap<String, Vec<String>> {
+    let mut named = BTreeMap::<_, Vec<_>>::new();
+    for pair in pairs {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        named
+            .entry(name.trim().into())
+            .or_default()
+            .push(value.into());
+    }
+    named
+}
+
 fn entry<const N: usize>(keys: [(&str, &str); N]) -> InlineTable {
     InlineTable::from_iter(keys)
 }
@@ -179,6 +204,8 @@ pub(super) fn flag_for(key: &str) -> Option<String> {
         _ if key.contains(".resign") && is_set(APP_SECRET) => APP_SECRET.into(),
         _ if key.contains(".resign") => "--app-secret-file".into(),
         "verify_token" => VERIFY_TOKEN.into(),
+        "keys_secret" => KEYS_SECRET.into(),
+        _ if key.contains(".expect") => "--expect".into(),
         ROUTE | "secrets" => return None,
         name => format!("--{}", name.replace('_', "-")),
     })

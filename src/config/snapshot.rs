@@ -11,6 +11,7 @@ use super::store::NO_KEY;
 use super::tls::{Certificate, TlsMemory, TlsResolver};
 use super::{RedisAccess, RouteSettings, Settings, StoreAccess, replay};
 use crate::input::{Disk, Problems};
+use crate::secret::published::Publisher;
 use crate::secret::{self, History, Home, Resolver, Secret, SecretSet, State, Supply, vault};
 use crate::verify::{Delivery, Examined, Mark, Signed, UnsignedId, Verifier};
 
@@ -75,8 +76,8 @@ impl Route {
     /// The same, of a stored request. `None` if the route's scheme has changed since.
     pub fn event_mark_of(&self, stored: &mut Delivery) -> Option<Mark> {
         stored.url = self.settings.signed_url(&stored.via, &stored.target);
-        let claims = self.verifier.scheme.claims(&stored.headers).ok()?;
         let content = self.verifier.content(stored);
+        let claims = self.verifier.claims_of(stored, &content)?;
         Some(self.event_mark(Signed {
             delivery: stored,
             content: &content,
@@ -111,6 +112,12 @@ impl Route {
             &verifier.endpoint_id,
             verifier.inflate_limit,
             &self.settings.public_url,
+            &verifier.expected,
+            verifier
+                .secrets
+                .authorities
+                .as_ref()
+                .map(|it| &it.certificates),
         );
         hash.chain_update(format!("{settings:?}")).finalize().into()
     }
@@ -187,6 +194,15 @@ pub(super) struct Built {
 }
 
 impl Snapshot {
+    /// Those that its routes fetch keys from. Several routes may have one.
+    pub fn publishers(&self) -> impl Iterator<Item = &Arc<Publisher>> {
+        let subscriptions = self
+            .routes
+            .iter()
+            .filter_map(|it| it.verifier.secrets.subscription.as_ref());
+        subscriptions.map(|it| &it.publisher)
+    }
+
     /// For a command that runs once: a tenant's secrets are read for it.
     pub fn route(&self, name: &str) -> Option<Arc<Route>> {
         let settings = self.settings.route(name).ok()?;

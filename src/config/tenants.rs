@@ -54,6 +54,10 @@ impl RouteSettings {
                 .endpoint_id
                 .as_ref()
                 .map(|id| id.replace(PLACEHOLDER, tenant)),
+            expected: self
+                .expected
+                .as_ref()
+                .map(|it| Arc::new(it.replacing(PLACEHOLDER, tenant))),
             verify_token: self.verify_token.clone(),
             allow_from: self.allow_from.clone(),
             resign: self.resign.as_ref().map(|resign| ResignSettings {

@@ -21,6 +21,12 @@ impl Loader {
         for route in &snapshot.routes {
             for message in route_warnings(route, now)
                 .map(String::from)
+                .chain(
+                    route
+                        .settings
+                        .scheme()
+                        .caveats(Some(route.settings.expected())),
+                )
                 .chain(route.doubts(now))
             {
                 warnings.add(&route.settings.place, message);
@@ -142,7 +148,7 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
             r#"the tolerance is "off", so a captured delivery stays valid for ever; set one longer than the sender's retries"#,
         ),
         (
-            secrets.current(now).is_none() && !settings.has_tenants(),
+            secrets.is_lacking(now) && !settings.has_tenants(),
             "there is no usable secret, so deliveries get 503 until one is added",
         ),
         (
@@ -159,13 +165,30 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
              than it allows",
         ),
         (
-            scheme.signs_url() && settings.public_url.is_none(),
+            (scheme.signs_url() || scheme.handshake == Some(Handshake::Ebay))
+                && settings.public_url.is_none(),
             "this sender signs the URL; behind anything that ends TLS or rewrites paths, set \
              `public_url`",
         ),
         (
             scheme.handshake == Some(Handshake::Meta) && settings.verify_token.is_none(),
             "without `verify_token`, Meta cannot register this URL",
+        ),
+        (
+            scheme.handshake == Some(Handshake::Ebay) && settings.verify_token.is_none(),
+            "without `verify_token`, eBay cannot register this URL",
+        ),
+        (
+            settings.has_keys_url && secrets.subscription.is_none(),
+            "a route with keys of its own fetches none; remove those, or `keys_url`",
+        ),
+        (
+            scheme.publication.url.is_some()
+                && !settings.has_keys_url
+                && secrets.subscription.is_none()
+                && !settings.has_tenants(),
+            "this sender changes its keys with no notice, and a route with keys of its own \
+             fetches none; remove those to have them fetched",
         ),
         (
             secrets.len() - secrets.usable(now).count() > MANY_UNACCEPTED,

@@ -22,6 +22,8 @@ const MAX_SETTLE: Duration = Duration::from_millis(250);
 enum Wake {
     FileEvent,
     Asked(oneshot::Sender<bool>),
+    /// A source has new keys, and a request waits for them.
+    KeysFetched(oneshot::Sender<bool>),
 }
 
 /// Asks for a look now.
@@ -31,9 +33,18 @@ pub struct Reloader(SyncSender<Wake>);
 impl Reloader {
     /// Returns once any change is live, and says whether there was one.
     pub async fn reload(&self) -> bool {
+        self.wake(Wake::Asked).await
+    }
+
+    /// The same, but no command or URL is asked anew.
+    pub async fn take_in_keys(&self) {
+        self.wake(Wake::KeysFetched).await;
+    }
+
+    async fn wake(&self, why: fn(oneshot::Sender<bool>) -> Wake) -> bool {
         let (done, changed) = oneshot::channel();
         let sender = self.0.clone();
-        tokio::task::spawn_blocking(move || sender.send(Wake::Asked(done)));
+        tokio::task::spawn_blocking(move || sender.send(why(done)));
         changed.await.unwrap_or(false)
     }
 }
@@ -124,6 +135,7 @@ impl Watcher {
                         self.loader.disk().feeds().for_each(Feed::ask_now);
                         break asked.push(done);
                     }
+                    Ok(Wake::KeysFetched(done)) => break asked.push(done),
                     Ok(Wake::FileEvent) | Err(RecvTimeoutError::Timeout) => break,
                     Err(RecvTimeoutError::Disconnected) => return,
                 }

@@ -119,7 +119,7 @@ impl<'a> Trial<'a> {
     }
 
     fn urls(&mut self) -> Finding {
-        if !self.verifier.scheme.signs_url() {
+        if !self.verifier.scheme.signature_covers_url() {
             return Ok(None);
         }
         for url in respell::urls(self.request.url, &self.rejected.delivery) {
@@ -139,7 +139,8 @@ impl<'a> Trial<'a> {
     }
 
     fn bodies(&mut self) -> Finding {
-        if self.verifier.scheme.is_token() {
+        let scheme = &self.verifier.scheme;
+        if scheme.is_token() || scheme.envelope.is_some_and(|it| !it.has_template()) {
             return Ok(None);
         }
         let body = self.request.body;

@@ -1,6 +1,7 @@
 //! Looks again at a delivery that has verified before. Nothing here lets a request in.
 
 use super::{Delivery, Mark, Verifier};
+use crate::scheme::Claims;
 use crate::secret::Secret;
 
 /// What a stored request shows of itself.
@@ -14,11 +15,22 @@ pub struct Examined<'a> {
 }
 
 impl Verifier {
-    /// `None` if it does not have this scheme's headers.
+    /// All that a request claims, its envelope opened. `None` if it is not in this scheme's form.
+    pub fn claims_of(&self, delivery: &Delivery, content: &[u8]) -> Option<Claims> {
+        let mut claims = self.scheme.claims(&delivery.headers).ok()?;
+        self.scheme
+            .open(self.request(delivery, content), &mut claims)
+            .ok()?;
+        Some(claims)
+    }
+
+    /// `None` if it is not in this scheme's form.
     pub fn examine(&self, delivery: &Delivery) -> Option<Examined<'_>> {
-        let claims = self.scheme.claims(&delivery.headers).ok()?;
         let content = self.content(delivery);
-        let request = self.request(delivery, &content);
+        let (claims, request) = (
+            self.claims_of(delivery, &content)?,
+            self.request(delivery, &content),
+        );
         let mut matched = Vec::new();
         let signers = self
             .secrets

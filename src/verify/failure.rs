@@ -2,7 +2,7 @@
 
 use crate::input::text::printable;
 use crate::input::{Span, choice};
-use crate::scheme::{HeaderFault, KeyEncoding, TimeFormat};
+use crate::scheme::{Fault, HeaderFault, KeyEncoding, TimeFormat, Unmet};
 use crate::secret::{Origin, State};
 
 choice! {
@@ -23,6 +23,10 @@ choice! {
         NoSecret = "no_secret",
         Mismatch = "mismatch",
         UnknownTenant = "unknown_tenant",
+        MalformedBody = "malformed_body",
+        UnknownKey = "unknown_key",
+        UntrustedKey = "untrusted_key",
+        WrongClaim = "wrong_claim",
     }
 }
 
@@ -38,6 +42,18 @@ impl Reason {
                 | Self::NoSecret
                 | Self::Mismatch
                 | Self::UnknownTenant
+                | Self::MalformedBody
+                | Self::UnknownKey
+                | Self::UntrustedKey
+                | Self::WrongClaim
+        )
+    }
+
+    /// Whether only schemes with public keys, envelopes or checks have it.
+    pub fn is_of_keys_or_claims(self) -> bool {
+        matches!(
+            self,
+            Self::MalformedBody | Self::UnknownKey | Self::UntrustedKey | Self::WrongClaim
         )
     }
 
@@ -50,6 +66,10 @@ impl Reason {
                 | Self::NoSecret
                 | Self::Mismatch
                 | Self::UnknownTenant
+                | Self::MalformedBody
+                | Self::UnknownKey
+                | Self::UntrustedKey
+                | Self::WrongClaim
         )
     }
 }
@@ -62,6 +82,21 @@ pub enum Cause {
         /// The built-in schemes whose headers the request has instead.
         fitting: Vec<String>,
     },
+    /// What the body, which should have the signature, is or lacks.
+    Body(&'static str),
+    /// A signed value is not as the scheme or the route wants it.
+    Unmet(Unmet),
+    /// The signature is good, but for another body.
+    OtherBody,
+    /// By the token's own times.
+    Expired(Span),
+    NotYetValid(Span),
+    /// With the id that the request names, safe to print.
+    UnknownKey(String),
+    /// With why the sender could not be asked for it.
+    KeyUnavailable(String),
+    /// With what the key or its certificate is.
+    UntrustedKey(String),
     /// The JSON field that should hold the timestamp.
     NoBodyTimestamp(String),
     Stale {
@@ -125,6 +160,22 @@ impl From<Cause> for Failure {
     }
 }
 
+impl From<Fault> for Cause {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Header(fault) => Self::Header {
+                fault,
+                fitting: Vec::new(),
+            },
+            Fault::Body(fault) => Self::Body(fault),
+            Fault::Unexpected(unmet) => Self::Unmet(unmet),
+            Fault::ForeignKeyUrl(url) => Self::UntrustedKey(format!(
+                "is said to be at `{url}`, which is not where this sender keeps the route's keys"
+            )),
+        }
+    }
+}
+
 impl Cause {
     pub fn reason(&self) -> Reason {
         match self {
@@ -143,6 +194,13 @@ impl Cause {
             Self::WrongUrl { .. } => Reason::WrongUrl,
             Self::WrongRoute { .. } => Reason::WrongRoute,
             Self::NoSecret => Reason::NoSecret,
+            Self::Body(_) => Reason::MalformedBody,
+            Self::Unmet(_) => Reason::WrongClaim,
+            Self::OtherBody => Reason::AlteredBody,
+            Self::Expired(_) => Reason::StaleTimestamp,
+            Self::NotYetValid(_) => Reason::FutureTimestamp,
+            Self::UnknownKey(_) | Self::KeyUnavailable(_) => Reason::UnknownKey,
+            Self::UntrustedKey(_) => Reason::UntrustedKey,
             Self::UnknownTenant(_) => Reason::UnknownTenant,
             Self::Removed { .. } => Reason::RemovedSecret,
             Self::Mismatch { .. } => Reason::Mismatch,

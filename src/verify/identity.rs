@@ -51,16 +51,9 @@ impl Verifier {
         }
         let request = self.request(signed.delivery, signed.content);
         let mut hash = Sha256::new_with_prefix("content\0");
-        match self
-            .scheme
-            .primary()
-            .template
-            .content(request, signed.claims)
-        {
-            Some(content) if !self.scheme.is_token() => {
-                content.pieces().for_each(|piece| hash.update(piece))
-            }
-            _ => hash.update(request.body),
+        match self.scheme.content(request, signed.claims) {
+            Some(content) => content.pieces().for_each(|piece| hash.update(piece)),
+            None => hash.update(request.body),
         }
         let mut parts = self.distinct_parts(signed, unsigned_id);
         // Each under its name, so that (1, 23) is not (12, 3).
@@ -111,7 +104,9 @@ impl Verifier {
     ) {
         // Ties a signature to this delivery, so that one copied from another marks nothing of that.
         let mut checksum = flate2::Crc::new();
-        if let Some(message) = self.scheme.primary().template.message(request, claims) {
+        // An envelope's unsigned parts can be changed, so there only a signature that matched counts.
+        let is_plain = self.scheme.envelope.is_none();
+        if is_plain && let Some(message) = self.scheme.primary().template.message(request, claims) {
             message.pieces().for_each(|piece| checksum.update(piece));
         }
         let signatures = &claims.signatures;
@@ -121,7 +116,7 @@ impl Verifier {
                 .fixed_part(&signatures[at].bytes)
         };
         let others = (0..signatures.len())
-            .take(MAX_UNMATCHED)
+            .take(if is_plain { MAX_UNMATCHED } else { 0 })
             .filter(|at| !matched.contains(at));
         let all = matched.iter().copied().chain(others);
         for at in all.clone() {

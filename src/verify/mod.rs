@@ -1,6 +1,7 @@
 //! From a request, secrets and a time to a verdict, and from a failure to its cause.
 //! Nothing here reads a clock or does I/O.
 
+mod claims;
 mod delivery;
 mod diagnose;
 mod examine;
@@ -13,6 +14,7 @@ mod test_mark;
 mod verified;
 mod verifier;
 
+pub use claims::WantedKey;
 pub use delivery::{Delivery, Via};
 pub use diagnose::{Budget, Neighbour, OverBudget};
 pub use examine::Examined;

@@ -3,7 +3,7 @@
 use super::Cause;
 use crate::input::Spelling;
 use crate::input::tenant;
-use crate::scheme::split_origin;
+use crate::scheme::{Scheme, Unmet, Wanted, split_origin};
 use crate::secret::{Origin, Secret, State};
 
 /// Where a failure happened, as far as its remedy depends on that.
@@ -13,6 +13,9 @@ pub struct Site<'a> {
     /// The part of a request's path that is the route's own, and that `public_url` replaces.
     pub route_path: &'a str,
     pub spelling: Spelling,
+    pub scheme: &'a Scheme,
+    /// Whether the route fetches its keys.
+    pub fetches: bool,
 }
 
 impl Cause {
@@ -39,6 +42,64 @@ impl Cause {
                     spelling.key("scheme")
                 ),
             },
+            Self::Body(fault) => format!(
+                "the body {fault}; check the route's scheme, and that nothing in front rewrites \
+                 bodies"
+            ),
+            Self::Unmet(unmet) => unmet_remedy(unmet, spelling),
+            Self::OtherBody => {
+                "the signature is good, but was made for another body; something in front of \
+                 hookvet rewrites bodies, or someone reuses a captured signature"
+                    .into()
+            }
+            Self::Expired(by) => format!(
+                "authentic, but its signature expired {by} ago; check both clocks, and that \
+                 nothing in front delays deliveries"
+            ),
+            Self::NotYetValid(by) => {
+                format!("authentic, but its signature is valid only in {by}; check both clocks")
+            }
+            Self::UnknownKey(kid) if site.fetches => format!(
+                "names the key `{kid}`, which the sender does not publish; if this is the real \
+                 sender, it is in another environment or region, so correct {}",
+                spelling.key("keys_url")
+            ),
+            Self::UnknownKey(kid) => format!(
+                "names the key `{kid}`, which the route lacks; if this is the real sender, add \
+                 its present keys, or remove the pasted ones and have them fetched"
+            ),
+            Self::KeyUnavailable(why) => {
+                format!("its key could not be looked up, so it got 503: {why}")
+            }
+            Self::UntrustedKey(what) => format!(
+                "its key {what}; if this is the real sender, check {}, {} and the clock",
+                spelling.key("expect"),
+                spelling.key("keys_ca")
+            ),
+            Self::NotAccepted(State::Revoked) if secret.is_some_and(Secret::is_published) => {
+                format!(
+                    "signed with `{id}`, which you have revoked and the sender still publishes; ask \
+                 the sender to replace it"
+                )
+            }
+            Self::NotAccepted(_) if secret.is_some_and(Secret::is_published) => format!(
+                "signed with `{id}`, which the sender says has expired; someone replays an old \
+                 delivery, or has that key"
+            ),
+            Self::Mismatch { .. }
+                if let Some(name) = site.scheme.primary().template.expected().next() =>
+            {
+                format!(
+                    "matches no key with the route's `{name}`; if this is the real sender, correct \
+                 that in {}",
+                    spelling.key("expect")
+                )
+            }
+            Self::Mismatch { checked_url: None } if site.fetches => {
+                "matches none of the keys that the sender publishes, so it is a forgery, or \
+                 something in front rewrites requests"
+                    .into()
+            }
             Self::NoBodyTimestamp(field) => {
                 format!("the body has no readable `{field}`; check the scheme's `timestamp`")
             }
@@ -151,6 +212,38 @@ impl Cause {
                 spelling.key("public_url")
             ),
         }
+    }
+}
+
+fn unmet_remedy(
+    Unmet {
+        what,
+        found,
+        wanted,
+    }: &Unmet,
+    spelling: Spelling,
+) -> String {
+    let fact = found
+        .as_ref()
+        .map_or(format!("{what} is missing"), |found| {
+            format!("{what} is `{found}`")
+        });
+    match wanted {
+        Wanted::Expect(name) => format!(
+            "{fact}, which is not the route's `{name}`; only if that is yours, put it in {}, \
+             since another of the sender's customers can send such a request",
+            spelling.key("expect")
+        ),
+        Wanted::Url => format!(
+            "{fact}, which is not for the URL that hookvet checked; put the URL that the sender \
+             was given in {}",
+            spelling.key("public_url")
+        ),
+        Wanted::Scheme => format!(
+            "{fact}, which no webhook of this sender's has; it was signed for something else, or \
+             the route has the wrong {}",
+            spelling.key("scheme")
+        ),
     }
 }
 

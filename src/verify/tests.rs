@@ -7,10 +7,11 @@ use http::{HeaderMap, Method};
 use jiff::Timestamp;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
+use serde_json::Value;
 
 use super::*;
 use crate::input::Place;
-use crate::scheme::{Catalog, Draft};
+use crate::scheme::{Authorities, Catalog, Draft};
 use crate::secret::{Origin, Secret, SecretSet, SecretSpec, SecretText};
 
 fn verifier(scheme: &str, secrets: &[&str]) -> Verifier {
@@ -46,6 +47,10 @@ struct Vector {
     #[serde(default)]
     url: String,
     endpoint_id: Option<String>,
+    #[serde(default)]
+    expect: BTreeMap<String, Value>,
+    trust_root: Option<String>,
+    next_secret: Option<String>,
     headers: BTreeMap<String, String>,
     body_base64: String,
     now: i64,
@@ -62,6 +67,47 @@ impl Vector {
             .map(read)
             .flat_map(|json| serde_json::from_slice::<Vec<Self>>(&json).unwrap())
             .collect()
+    }
+
+    fn verifier(&self) -> Verifier {
+        let secrets: Vec<_> = [Some(&self.secret), self.next_secret.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(String::as_str)
+            .collect();
+        let mut verifier = verifier(&self.scheme, &secrets);
+        let text = |value: &Value| value.as_str().map_or(value.to_string(), str::to_owned);
+        let texts = |value: &Value| {
+            value
+                .as_array()
+                .map_or(vec![text(value)], |all| all.iter().map(text).collect())
+        };
+        let given = self
+            .expect
+            .iter()
+            .map(|(name, value)| (name.clone(), texts(value)));
+        verifier.expected = Some(
+            verifier
+                .scheme
+                .expected(given.collect(), None, str::to_owned)
+                .unwrap()
+                .into(),
+        );
+        verifier.secrets.authorities = self
+            .trust_root
+            .as_ref()
+            .map(|pem| Authorities::read(pem).unwrap().into());
+        verifier.endpoint_id = self.endpoint_id.clone();
+        verifier.inflate_limit = verifier.scheme.signed_before_gzip.then_some(1 << 20);
+        verifier
+    }
+
+    fn verdict(&self) -> Result<Verified, Reason> {
+        judge(
+            &self.verifier(),
+            self.delivery(),
+            Timestamp::from_second(self.now).unwrap(),
+        )
     }
 
     fn delivery(&self) -> Delivery {
@@ -86,23 +132,76 @@ impl Vector {
 #[test]
 fn every_vector_gets_the_verdict_of_the_senders_sdk() {
     let vectors = Vector::all();
-    assert!(vectors.len() >= 156);
-    for vector in vectors {
-        let mut verifier = verifier(&vector.scheme, &[&vector.secret]);
-        verifier.endpoint_id = vector.endpoint_id.clone();
-        verifier.inflate_limit = verifier.scheme.signed_before_gzip.then_some(1 << 20);
-        let verdict = judge(
-            &verifier,
-            vector.delivery(),
-            Timestamp::from_second(vector.now).unwrap(),
+    assert!(vectors.len() >= 429);
+    let wrong = vectors.iter().filter(|it| it.verdict().is_ok() != it.valid);
+    let wrong: Vec<_> = wrong
+        .map(|it| (&it.scheme, &it.name, it.verdict().err()))
+        .collect();
+    assert_eq!(wrong, []);
+}
+
+#[test]
+fn each_trap_is_refused_for_its_own_reason() {
+    use Reason::*;
+    let vectors = Vector::all();
+    for (scheme, name, reason) in [
+        ("sns", "other-topic", WrongClaim),
+        ("sns", "fields-recut-into-type", MalformedBody),
+        ("sns", "subject-recut-into-id", MalformedBody),
+        ("sns", "repeated-member", MalformedBody),
+        ("sns", "raw-delivery", MalformedBody),
+        ("sns", "cert-url-other-host", UntrustedKey),
+        ("paypal", "self-signed-certificate", UntrustedKey),
+        ("paypal", "certificate-for-other-name", UntrustedKey),
+        ("paypal", "expired-certificate", UntrustedKey),
+        ("apple-app-store", "leaf-without-marker", UntrustedKey),
+        ("apple-app-store", "intermediate-not-a-ca", UntrustedKey),
+        ("apple-app-store", "sandbox-to-production", WrongClaim),
+        ("google-pubsub", "other-audience", WrongClaim),
+        ("google-pubsub", "unknown-kid", UnknownKey),
+        ("google-pubsub", "expired", StaleTimestamp),
+        ("google-pubsub", "issued-in-future", FutureTimestamp),
+        ("google-pubsub", "alg-none", MalformedHeader),
+        ("bot-framework", "channel-not-endorsed", WrongClaim),
+        ("plaid", "expired-key", UntrustedKey),
+        ("qstash", "changed-body", AlteredBody),
+        ("livekit", "no-hash-claim", WrongClaim),
+        ("kinde", "user-access-token", WrongClaim),
+        ("rfc9421", "digest-not-covered", WrongClaim),
+        ("rfc9421", "changed-body", AlteredBody),
+    ] {
+        let vector = vectors
+            .iter()
+            .find(|it| it.scheme == scheme && it.name == name)
+            .unwrap();
+        assert_eq!(vector.verdict().err(), Some(reason), "{scheme} {name}");
+    }
+}
+
+/// Or one would be taken for a repeat of the other, and lost.
+#[test]
+fn two_vectors_of_a_scheme_with_different_bodies_and_ids_are_two_events() {
+    let mut seen = std::collections::HashMap::new();
+    for vector in Vector::all().iter().filter(|it| it.valid) {
+        let (verifier, verified) = (vector.verifier(), vector.verdict().unwrap());
+        let id = verifier
+            .scheme
+            .delivery_id(&verified.claims, &verified.content);
+        let mark = verifier.event_mark(&verified, UnsignedId::Ignored);
+        let own = (
+            id.filter(|_| verifier.scheme.signs_id())
+                .unwrap_or(verified.content.to_vec()),
+            vector.name.clone(),
         );
-        assert_eq!(
-            verdict.is_ok(),
-            vector.valid,
-            "{} {}: {:?}",
+        let first = seen
+            .entry((vector.scheme.clone(), mark))
+            .or_insert(own.clone());
+        assert!(
+            first.0 == own.0 || verifier.scheme.envelope.is_none(),
+            "{} {} {}",
             vector.scheme,
-            vector.name,
-            verdict.err()
+            first.1,
+            own.1
         );
     }
 }
@@ -179,6 +278,8 @@ fn signed(verifier: &Verifier, body: &[u8]) -> Delivery {
         headers: &mut headers,
         body,
         endpoint_id: None,
+        expected: verifier.expected(),
+        private_key: None,
         id: "msg_1",
         time: NOW,
     };

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{Delivery, Label};
-use crate::scheme::Claims;
+use crate::scheme::{Claims, Key, Seal};
 use crate::secret::{Secret, SecretSet};
 
 /// Only this module's parent can make one.
@@ -22,6 +22,8 @@ pub struct Verified {
 pub(super) struct Matches {
     pub secrets: Vec<usize>,
     pub signatures: Vec<usize>,
+    /// The public keys among them, each with the position of its signature.
+    pub keys: Vec<(usize, Key)>,
 }
 
 impl Verified {
@@ -50,6 +52,13 @@ impl Verified {
     /// The signed timestamp in milliseconds.
     pub fn stamp(&self) -> Option<i64> {
         self.stamp
+    }
+
+    /// Of a signature that matched, if it came in an envelope.
+    pub fn seal(&self) -> Option<&Seal> {
+        self.claims.signatures[*self.matches.signatures.first()?]
+            .seal
+            .as_deref()
     }
 
     pub fn is_test(&self) -> bool {

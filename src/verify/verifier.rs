@@ -13,11 +13,17 @@ use super::failure::without_query;
 use super::verified::Matches;
 use super::{Cause, Delivery, Failure, Verified, test_mark};
 use crate::input::Span;
-use crate::scheme::{Claims, Key, Request, Scheme, Signature, TimeFormat, recognize};
+use crate::input::text::printable;
+use crate::scheme::{
+    Claims, Envelope, Expected, Key, Request, Scheme, Signature, TimeFormat, Wanted, recognize,
+};
 use crate::secret::{Secret, SecretSet, State};
 
 /// What checking one public-key signature costs beyond the body, in bytes hashed.
 pub(super) const PUBLIC_KEY_COST: usize = 128 << 10;
+
+/// Of the keys in a fetched set, no more are tried on a request that names none.
+const MAX_UNNAMED: usize = 16;
 
 /// One route's scheme, secrets and tolerance.
 pub struct Verifier {
@@ -25,6 +31,8 @@ pub struct Verifier {
     pub secrets: SecretSet,
     pub tolerance: Option<Span>,
     pub endpoint_id: Option<String>,
+    /// `None` for a scheme that needs no value of the route's.
+    pub expected: Option<Arc<Expected>>,
     /// For a sender that signs before gzip: the most that may be inflated.
     pub inflate_limit: Option<usize>,
     /// The secret that matched last. Trying it first makes the old secret as cheap as the new.
@@ -47,6 +55,7 @@ impl Verifier {
             secrets,
             tolerance,
             endpoint_id: None,
+            expected: None,
             inflate_limit: None,
             likeliest,
         }
@@ -59,7 +68,7 @@ impl Verifier {
         now: impl FnOnce() -> Timestamp,
     ) -> Result<Claims, Failure> {
         self.scheme.claims(headers).map_err(|fault| {
-            if self.secrets.current(now()).is_none() {
+            if self.secrets.is_lacking(now()) {
                 Cause::NoSecret.into()
             } else {
                 let fitting = recognize(headers);
@@ -81,29 +90,18 @@ impl Verifier {
     pub fn verify_late(
         &self,
         delivery: Box<Delivery>,
-        claims: Claims,
+        mut claims: Claims,
         arrived: Timestamp,
         now: Timestamp,
     ) -> Result<Verified, Box<Rejected>> {
         let content = self.content(&delivery);
         let request = self.request(&delivery, &content);
-        let verdict = self
-            .authenticate(request, &claims, now)
-            .and_then(|matches| {
-                let stamp = self.check_time(&claims, &content, arrived);
-                let charged = |cause: Cause| Failure {
-                    secret: cause
-                        .reason()
-                        .names_a_secret()
-                        .then_some(matches.secrets[0]),
-                    ..cause.into()
-                };
-                Ok((stamp.map_err(charged)?, matches))
-            });
+        let verdict = self.judge(request, &mut claims, arrived, now);
         match verdict {
             Ok((stamp, matches)) => {
                 let signers = matches.secrets.iter().map(|&index| &self.secrets[index]);
-                let is_test = test_mark::is_proved(&self.scheme, request, &claims, signers);
+                let is_test =
+                    test_mark::is_proved(&self.scheme, request, &claims, signers, &matches.keys);
                 let secrets = self.secrets.clone();
                 Ok(Verified {
                     delivery,
@@ -121,6 +119,85 @@ impl Verifier {
                 claims,
             })),
         }
+    }
+
+    fn judge(
+        &self,
+        request: Request,
+        claims: &mut Claims,
+        arrived: Timestamp,
+        now: Timestamp,
+    ) -> Result<(Option<i64>, Matches), Failure> {
+        self.scheme.open(request, claims).map_err(|fault| {
+            if self.secrets.is_lacking(now) {
+                Cause::NoSecret
+            } else {
+                fault.into()
+            }
+        })?;
+        let matches = self
+            .authenticate(request, claims, now)
+            .map_err(|failure| self.explain(failure, request, claims, now))?;
+        if let Some(seal) = &claims.signatures[matches.signatures[0]].seal
+            && self.scheme.time_claim().is_some()
+        {
+            claims.timestamp = seal.stamp.clone();
+        }
+        let stamp = self
+            .check_signed(request, claims, &matches, arrived)
+            .and_then(|()| self.check_time(claims, request.body, arrived));
+        let charged = |cause: Cause| Failure {
+            secret: cause
+                .reason()
+                .names_a_secret()
+                .then_some(matches.secrets[0]),
+            ..cause.into()
+        };
+        Ok((stamp.map_err(charged)?, matches))
+    }
+
+    /// A better account of why no key matched, if the scheme allows one.
+    fn explain(
+        &self,
+        failure: Failure,
+        request: Request,
+        claims: &Claims,
+        now: Timestamp,
+    ) -> Failure {
+        if !matches!(failure.cause, Cause::Mismatch { .. } | Cause::NoSecret) {
+            return failure;
+        }
+        let unknown = self
+            .unknown_kid(claims)
+            .map(|kid| Cause::UnknownKey(printable(kid, 128).replace('`', "%60")));
+        let cause = match unknown {
+            // No key is fetched for a request that is not for this route, so that is what stands against it.
+            Some(unknown) => self
+                .unmet_by(request, claims)
+                .map(Cause::Unmet)
+                .or(Some(unknown)),
+            None => self.distrust_of_chain(claims, now),
+        };
+        cause.map_or(failure, Failure::from)
+    }
+
+    /// The first that is named, if the route's keys have ids and none has that.
+    pub(super) fn unknown_kid<'a>(&self, claims: &'a Claims) -> Option<&'a [u8]> {
+        let known = || {
+            self.secrets
+                .iter()
+                .flat_map(|it| &it.materials)
+                .map(|it| it.kid())
+        };
+        let goes_by_kid = self.secrets.subscription.is_some()
+            || !self.secrets.is_empty() && known().all(|it| it.is_some());
+        let is_unknown = |kid: &&[u8]| !known().flatten().any(|it| it.as_bytes() == *kid);
+        claims
+            .kids
+            .iter()
+            .map(Vec::as_slice)
+            .filter(|_| goes_by_kid)
+            .find(is_unknown)
     }
 
     /// The bytes that the sender signed.
@@ -142,12 +219,21 @@ impl Verifier {
                 .is_public()
         };
         let size = delivery.body.len();
+        if self.scheme.envelope.is_some() {
+            let checks = usize::from(self.scheme.takes_public_keys())
+                + 2 * usize::from(self.scheme.certificate.is_in_token);
+            return 4 * size + checks * PUBLIC_KEY_COST;
+        }
         size + claims.signatures.iter().filter(is_public).count() * (4 * size + PUBLIC_KEY_COST)
     }
 
     /// How much memory checking this delivery takes beyond its body.
     pub fn inflated_size(&self, delivery: &Delivery) -> Option<usize> {
         self.inflate_limit.and_then(|_| delivery.inflated_size())
+    }
+
+    pub fn expected(&self) -> &Expected {
+        self.expected.as_deref().unwrap_or(Expected::NOTHING)
     }
 
     pub(super) fn request<'a>(&'a self, delivery: &'a Delivery, body: &'a [u8]) -> Request<'a> {
@@ -163,6 +249,7 @@ impl Verifier {
             headers,
             body,
             endpoint_id: self.endpoint_id.as_deref(),
+            expected: self.expected(),
         }
     }
 
@@ -184,25 +271,36 @@ impl Verifier {
 
         let (count, first) = (self.secrets.len(), self.likeliest.load(Relaxed));
         let mut matches = Matches::default();
+        let most = if claims.kids.is_empty() && self.secrets.subscription.is_some() {
+            MAX_UNNAMED
+        } else {
+            count
+        };
         for index in (first..count)
             .chain(0..first)
             .filter(is_candidate)
             .filter(is_usable)
+            .take(most)
         {
-            if self.signed_by(
-                &self.secrets[index].keys,
-                request,
-                claims,
-                &mut matches.signatures,
-            ) {
-                matches.secrets.push(index);
+            let Matches {
+                secrets,
+                signatures,
+                keys,
+            } = &mut matches;
+            let note =
+                |position, key: &Key| keys.extend(key.is_public().then(|| (position, key.clone())));
+            if self.each_signed_by(&self.secrets[index].keys, request, claims, signatures, note) {
+                secrets.push(index);
             }
             // Once every signature has found its key, no other key can match.
             if matches.signatures.len() == claims.signatures.len() && !self.secrets.has_twins() {
                 break;
             }
         }
-        if let Some(&matched) = matches.secrets.first() {
+        // Each of a list of tokens may vouch for other parts of the body.
+        let is_whole = self.scheme.envelope != Some(Envelope::Jwt)
+            || matches.signatures.len() == claims.signatures.len();
+        if let Some(&matched) = matches.secrets.first().filter(|_| is_whole) {
             if matched != first {
                 self.likeliest.store(matched, Relaxed);
             }
@@ -223,10 +321,13 @@ impl Verifier {
                 secret: signer,
                 tried,
             },
-            None if self.secrets.current(now).is_none() => Cause::NoSecret.into(),
+            None if self.secrets.is_lacking(now) => Cause::NoSecret.into(),
             None => Failure {
                 cause: Cause::Mismatch {
-                    checked_url: self.scheme.signs_url().then(|| without_query(request.url)),
+                    checked_url: self
+                        .scheme
+                        .signature_covers_url()
+                        .then(|| without_query(request.url)),
                 },
                 secret: self.secrets.iter().position(is_named),
                 tried,
@@ -242,30 +343,40 @@ impl Verifier {
         claims: &Claims,
         matched: &mut Vec<usize>,
     ) -> bool {
+        self.each_signed_by(keys, request, claims, matched, |_, _| {})
+    }
+
+    /// `note` gets the position of each such signature, and the key that made it.
+    fn each_signed_by(
+        &self,
+        keys: &[(usize, Key)],
+        request: Request,
+        claims: &Claims,
+        matched: &mut Vec<usize>,
+        mut note: impl FnMut(usize, &Key),
+    ) -> bool {
         let mut found = false;
         for (variant, key) in keys {
-            let mut offered = claims
+            let own_kid = key.facts().and_then(|it| it.kid.as_ref());
+            let is_for_key = |it: &Signature| {
+                let named = claims.kids_of(it);
+                it.variant == *variant
+                    && own_kid.is_none_or(|own| {
+                        named.is_empty() || named.iter().any(|kid| kid == own.as_bytes())
+                    })
+            };
+            let offered = claims
                 .signatures
                 .iter()
                 .enumerate()
-                .filter(|(_, it)| it.variant == *variant)
-                .peekable();
-            let template = &self.scheme.variants[*variant].template;
-            let Some(message) = offered
-                .peek()
-                .and_then(|_| template.message(request, claims))
-            else {
-                continue;
-            };
-            let expected = key.expect(&message);
-            for (position, _) in
-                offered.filter(|(_, signature)| expected.is_met_by(&signature.bytes))
-            {
+                .filter(|(_, it)| is_for_key(it));
+            self.try_key(key, offered, request, claims, |position, key| {
                 found = true;
+                note(position, key);
                 if !matched.contains(&position) {
                     matched.push(position);
                 }
-            }
+            });
             if found && matched.len() == claims.signatures.len() {
                 break;
             }
@@ -273,8 +384,50 @@ impl Verifier {
         found
     }
 
+    fn try_key<'a>(
+        &self,
+        key: &Key,
+        offered: impl Iterator<Item = (usize, &'a Signature)>,
+        request: Request,
+        claims: &Claims,
+        mut met: impl FnMut(usize, &Key),
+    ) {
+        let (scheme, mut offered) = (&self.scheme, offered.peekable());
+        if scheme.envelope.is_none() {
+            // They all cover the same bytes.
+            let Some(message) = offered
+                .peek()
+                .and_then(|(_, it)| scheme.message(request, claims, it))
+            else {
+                return;
+            };
+            let expected = key.expect(&message);
+            return offered
+                .filter(|(_, it)| expected.is_met_by(&it.bytes))
+                .for_each(|(position, _)| met(position, key));
+        }
+        for (position, signature) in offered {
+            let Some((key, message)) = scheme
+                .signing_key(key, signature)
+                .ok()
+                .zip(scheme.message(request, claims, signature))
+            else {
+                continue;
+            };
+            let expected = key.expect(&message);
+            let is_met = if scheme.is_unbound() {
+                expected.is_met_again_by(&signature.bytes)
+            } else {
+                expected.is_met_by(&signature.bytes)
+            };
+            if is_met {
+                met(position, &key);
+            }
+        }
+    }
+
     /// The timestamp in milliseconds, if the scheme has one and it is within the tolerance.
-    fn check_time(
+    pub(super) fn check_time(
         &self,
         claims: &Claims,
         content: &[u8],
@@ -341,9 +494,22 @@ impl Verifier {
         known.len() == claims.signatures.len()
     }
 
-    /// Whether a secret that is not installed yet could make this delivery good.
+    /// Whether a secret that is not installed yet, or a corrected `expect`, could make this delivery good.
     pub fn could_verify_later(&self, rejected: &Rejected, arrived: Timestamp) -> bool {
-        (matches!(rejected.failure.cause, Cause::Mismatch { .. } | Cause::NoSecret | Cause::NotAccepted(_)) && !self.is_barred(rejected))
+        let may_change = match &rejected.failure.cause {
+            Cause::Mismatch { .. }
+            | Cause::NoSecret
+            | Cause::NotAccepted(_)
+            | Cause::UnknownKey(_)
+            | Cause::KeyUnavailable(_) => true,
+            Cause::Unmet(unmet) => unmet.wanted != Wanted::Scheme,
+            _ => false,
+        };
+        may_change && !self.is_barred(rejected) && self.is_in_time(rejected, arrived)
+    }
+
+    pub(super) fn is_in_time(&self, rejected: &Rejected, arrived: Timestamp) -> bool {
+        rejected.claims.seals().all(|seal| self.check_lifetime(seal, arrived).is_ok())
             // Inflating a stranger's body again is not worth it: its timestamp is judged at
             // release.
             && (self.inflated_size(&rejected.delivery).is_some() && rejected.claims.timestamp.is_none()
