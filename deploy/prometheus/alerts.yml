@@ -20,7 +20,7 @@ groups:
           description: Run `hookvet status` for the request and the setting that refuses it.
 
       - alert: HookvetDeliveriesDeferred
-        expr: max by (job, route, reason) (hookvet_trouble{reason=~"resign_failed|max_connections|max_buffered|max_concurrent|in_flight|route_removed"}) == 1
+        expr: max by (job, route, reason) (hookvet_trouble{reason=~"keys_unavailable|confirmation_failed|resign_failed|max_connections|max_buffered|max_concurrent|in_flight|route_removed"}) == 1
         for: 1m
         labels:
           severity: warning

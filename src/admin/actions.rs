@@ -334,6 +334,7 @@ impl Order<'_> {
             .map_err(|fault| Kind::NotFound.because(fault))?;
         let authority = Endpoint::local(self.routes.snapshot.settings.listen, false).authority();
         let probe = Probe {
+            private_key: None,
             target: None,
             route: self.route_state.settings(),
             secrets,
@@ -342,14 +343,13 @@ impl Order<'_> {
             authority,
             secure: false,
         };
+        let request = probe
+            .request()
+            .map_err(|fault| Kind::Refused.because(fault))?;
         let probed = self
             .admin
             .proxy
-            .probe(
-                probe
-                    .request()
-                    .map_err(|fault| Kind::Refused.because(fault))?,
-            )
+            .probe(request, self.route_state.settings())
             .await;
         Ok(Done {
             message: probed.summary.clone(),

@@ -42,7 +42,9 @@ pub enum Answer {
 /// What is lacking when a sender is told to try again.
 pub enum Shortage {
     NoSecret,
-    /// With why.
+    /// These three with why.
+    Keys(String),
+    Confirming(String),
     Resigning(String),
     Memory,
     MaxConcurrent,
@@ -130,6 +132,8 @@ impl Answer {
             Self::BrokenBody => Trouble::BrokenBody,
             Self::Unavailable(shortage) => match shortage {
                 Shortage::NoSecret => Trouble::NoSecret,
+                Shortage::Keys(_) => Trouble::KeysUnavailable,
+                Shortage::Confirming(_) => Trouble::ConfirmationFailed,
                 Shortage::Resigning(_) => Trouble::ResignFailed,
                 Shortage::Memory => Trouble::MaxBuffered,
                 Shortage::MaxConcurrent => Trouble::MaxConcurrent,
@@ -154,9 +158,12 @@ impl Answer {
     /// The same, as the operator is to hear of it.
     pub fn occurrence(&self) -> Option<Occurrence> {
         let detail = match self {
-            Self::Unavailable(Shortage::Resigning(cause) | Shortage::ReplayStore(cause)) => {
-                cause.clone()
-            }
+            Self::Unavailable(
+                Shortage::Keys(cause)
+                | Shortage::Confirming(cause)
+                | Shortage::Resigning(cause)
+                | Shortage::ReplayStore(cause),
+            ) => cause.clone(),
             Self::Unavailable(Shortage::HoldStore(error)) => error.to_string(),
             Self::BadHandshake(Some(why)) => (*why).into(),
             _ => String::new(),
@@ -200,6 +207,8 @@ impl Answer {
                     | Shortage::InFlight
                     | Shortage::Route => 1,
                     Shortage::NoSecret
+                    | Shortage::Keys(_)
+                    | Shortage::Confirming(_)
                     | Shortage::Resigning(_)
                     | Shortage::ReplayStore(_)
                     | Shortage::HoldStore(_) => 5,

@@ -1,29 +1,67 @@
-//! Answers the registration requests that need a secret.
+//! Answers the registration requests that an app behind hookvet could not.
+
+use std::sync::Arc;
 
 use http::Method;
-
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use jiff::Timestamp;
 
-use super::answer::Answer;
+use super::Proxy;
+use super::answer::{Answer, Shortage};
 use crate::config::Route;
-use crate::scheme::{Handshake, handshake};
+use crate::scheme::{Handshake, confirmation, handshake};
+use crate::secret::published;
 use crate::verify::{Delivery, Verified};
 
-/// Meta's request is not signed; it shows the verify token instead.
+/// These are not signed, and none is forwarded.
 pub fn before_verifying(route: &Route, request: &Delivery) -> Result<(), Answer> {
-    if route.verifier.scheme.handshake != Some(Handshake::Meta) || request.method != Method::GET {
-        return Ok(());
+    match (route.verifier.scheme.handshake, &request.method) {
+        (Some(Handshake::Meta), &Method::GET) => answer_meta(route, request),
+        (Some(Handshake::Ebay), &Method::GET) => answer_ebay(route, request),
+        (Some(Handshake::Graph), &Method::POST) => answer_graph(request),
+        (Some(Handshake::Head), &Method::HEAD) => Err(as_text(String::new())),
+        _ => Ok(()),
     }
+}
+
+fn as_text(body: String) -> Answer {
+    Answer::Handshake {
+        content_type: "text/plain; charset=utf-8",
+        body,
+    }
+}
+
+/// A request with a body may be an event, which must not get a 2xx here.
+fn answer_graph(request: &Delivery) -> Result<(), Answer> {
+    let headers = &request.headers;
+    let is_bodiless = headers.get(CONTENT_LENGTH).is_none_or(|it| it == "0")
+        && !headers.contains_key(TRANSFER_ENCODING);
+    let token = request.target.query().and_then(handshake::graph_token);
+    token
+        .filter(|_| is_bodiless)
+        .map_or(Ok(()), |token| Err(as_text(token)))
+}
+
+fn answer_ebay(route: &Route, request: &Delivery) -> Result<(), Answer> {
+    let token = route.verify_tokens.current(Timestamp::now());
+    let body = handshake::ebay_answer(&request.url, token.map_or("", |it| it.text.expose()))
+        .ok_or(Answer::BadHandshake(None))?;
+    token.ok_or(Answer::BadHandshake(Some("the route has no token")))?;
+    Err(Answer::Handshake {
+        content_type: "application/json",
+        body,
+    })
+}
+
+/// It shows the verify token.
+fn answer_meta(route: &Route, request: &Delivery) -> Result<(), Answer> {
     let query = request.target.query().unwrap_or_default();
     let asked = handshake::meta_challenge(query).ok_or(Answer::BadHandshake(None))?;
     let token = route
         .verify_tokens
         .by_token(asked.verify_token.as_bytes(), Timestamp::now());
     token.ok_or(Answer::BadHandshake(Some("its token is not the route's")))?;
-    Err(Answer::Handshake {
-        content_type: "text/plain; charset=utf-8",
-        body: asked.challenge,
-    })
+    Err(as_text(asked.challenge))
 }
 
 /// Zoom's is answered with the secret that it was signed with.
@@ -46,4 +84,58 @@ pub fn after_verifying(route: &Route, verified: &Verified) -> Result<(), Answer>
             body,
         },
     ))
+}
+
+/// The path and query that confirm it, if this is SNS's request for that. A route that fetches
+/// nothing leaves it to the app.
+pub fn subscription_to_confirm(
+    route: &Route,
+    verified: &Verified,
+) -> Option<Result<String, &'static str>> {
+    let verifier = &route.verifier;
+    let may_call = verifier.secrets.subscription.is_some() || route.settings.has_keys_url;
+    let seal = verified
+        .seal()
+        .filter(|_| may_call && verifier.scheme.handshake == Some(Handshake::Sns))?;
+    confirmation(seal, verifier.expected())
+}
+
+pub async fn confirm(
+    proxy: &Proxy,
+    route: &Arc<Route>,
+    target: Result<String, &'static str>,
+) -> Answer {
+    let failed = |why: String| Answer::Unavailable(Shortage::Confirming(why));
+    let target = match target {
+        Ok(target) => target,
+        Err(why) => return Answer::BadHandshake(Some(why)),
+    };
+    let Ok(_turn) = proxy.confirming.try_acquire() else {
+        return failed("others are being confirmed".into());
+    };
+    let own = route.clone();
+    let confirmed = tokio::task::spawn_blocking(move || {
+        let (url, secrets) = (
+            own.verifier.expected().keys_url.as_deref(),
+            &own.verifier.secrets,
+        );
+        published::confirm(
+            url.unwrap_or_default(),
+            &target,
+            secrets.authorities.as_deref(),
+        )
+    });
+    match confirmed
+        .await
+        .unwrap_or_else(|error| Err(error.to_string()))
+    {
+        Ok(()) => {
+            tracing::info!(
+                route = route.settings.name,
+                "confirmed a subscription to the route's topic"
+            );
+            as_text(String::new())
+        }
+        Err(why) => failed(why),
+    }
 }

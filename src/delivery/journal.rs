@@ -10,7 +10,7 @@ use crate::input::text::{printable, without_secrets};
 use crate::store::StoredRequest;
 use crate::store::journal::{Attempt, Entry, Fate, Missed, Outcome, Recorder};
 use crate::telemetry::{Occurrence, Trouble};
-use crate::verify::{Delivery, Failure, Reason, TEST_PROOF};
+use crate::verify::{Cause, Delivery, Failure, TEST_PROOF};
 
 /// How much of the app's reply is kept.
 const REPLY_START: usize = 512;
@@ -38,7 +38,7 @@ impl RouteState {
 
     pub(super) fn fate_of_rejected(&self, request: &Delivery, failure: &Failure) -> Fate {
         let reason = failure.cause.reason();
-        let outcome = if reason == Reason::NoSecret {
+        let outcome = if matches!(failure.cause, Cause::NoSecret | Cause::KeyUnavailable(_)) {
             Outcome::Unavailable
         } else {
             Outcome::Rejected

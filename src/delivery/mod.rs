@@ -10,6 +10,7 @@ mod headers;
 mod held;
 mod journal;
 mod keeping;
+mod keys;
 mod places;
 pub mod probe;
 mod reaction;

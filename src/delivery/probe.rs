@@ -13,7 +13,7 @@ use super::{Proxy, request};
 use crate::config::RouteSettings;
 use crate::input::text::printable;
 use crate::net::Peer;
-use crate::scheme::{Draft, random_bytes};
+use crate::scheme::{Draft, KeyKind, Material, PrivateKey, random_bytes};
 use crate::secret::{Secret, SecretSet};
 use crate::verify::{TEST_PROOF, Via, test_proof};
 
@@ -24,6 +24,8 @@ pub struct Probe<'a> {
     pub target: Option<PathAndQuery>,
     /// One signature each.
     pub secrets: Vec<&'a Secret>,
+    /// The other half of the first secret, if that is a public key.
+    pub private_key: Option<&'a PrivateKey>,
     /// Default: a small JSON event.
     pub body: Option<Bytes>,
     /// Extra headers, and replacements for ours.
@@ -48,7 +50,13 @@ pub struct Probed {
 
 /// The secrets with these ids, or the current one.
 pub fn choose<'a>(secrets: &'a SecretSet, ids: &[String]) -> Result<Vec<&'a Secret>, String> {
-    if ids.is_empty() {
+    if secrets.subscription.is_some() {
+        return Err(
+            "this route has only the sender's published keys, so only the sender can sign; use \
+             its test button"
+                .into(),
+        );
+    } else if ids.is_empty() {
         let current = secrets
             .current(Timestamp::now())
             .ok_or("the route has no usable secret to sign with; add one")?;
@@ -63,11 +71,27 @@ pub fn choose<'a>(secrets: &'a SecretSet, ids: &[String]) -> Result<Vec<&'a Secr
         .collect()
 }
 
+/// The secret that has this private key's public half, or else the root for its certificates.
+pub fn listing<'a>(secrets: &'a SecretSet, key: &PrivateKey) -> Result<&'a Secret, &'static str> {
+    let is_its_root =
+        |it: &Material| it.kind == KeyKind::Root && key.chain.last() == Some(&it.bytes);
+    let lists = |secret: &&Secret| {
+        secret
+            .materials
+            .iter()
+            .any(|it| *it == key.public || is_its_root(it))
+    };
+    secrets.iter().find(lists).ok_or(
+        "the route does not have this key's public half; put that, from `openssl pkey -pubout`, \
+         among the secrets of a route for tests",
+    )
+}
+
 impl Probe<'_> {
     /// Signed as the sender would, and marked as a test.
     pub fn request(self) -> Result<Request<Bytes>, String> {
         let id = format!("test_{}", hex::encode(random_bytes::<8>()));
-        let (route, first) = (self.route, self.secrets[0]);
+        let (route, first, private_key) = (self.route, self.secrets[0], self.private_key);
         let (mut request, url) = self.unmarked(&id, Timestamp::now())?;
         let endpoint_id = route.endpoint_id.as_deref();
         let signed = crate::scheme::Request {
@@ -76,8 +100,9 @@ impl Probe<'_> {
             headers: request.headers(),
             body: request.body(),
             endpoint_id,
+            expected: route.expected(),
         };
-        let proof = test_proof(route.scheme(), signed, first)
+        let proof = test_proof(route.scheme(), signed, first, private_key)
             .ok_or("the test mark cannot be made; check the extra headers")?;
         request.headers_mut().insert(TEST_PROOF, proof);
         Ok(request)
@@ -89,6 +114,7 @@ impl Probe<'_> {
             route,
             target,
             secrets,
+            private_key,
             body,
             mut headers,
             authority,
@@ -110,7 +136,7 @@ impl Probe<'_> {
         };
         let body = body
             .or(form.map(Bytes::from))
-            .unwrap_or_else(|| scheme.sample_body(id, time).into());
+            .unwrap_or_else(|| scheme.sample_body(id, time, route.expected()).into());
         let host = route
             .host
             .as_ref()
@@ -133,15 +159,23 @@ impl Probe<'_> {
         let endpoint_id = route.endpoint_id.as_deref();
         let keys: Vec<_> = secrets
             .iter()
-            .map(|secret| (secret.kid.as_str(), &secret.materials[0]))
+            .map(|secret| {
+                let own = secret
+                    .materials
+                    .iter()
+                    .find(|it| private_key.is_some_and(|key| key.public == **it));
+                (secret.kid.as_str(), own.unwrap_or(&secret.materials[0]))
+            })
             .collect();
-        scheme.sign(
+        let sealed = scheme.sign(
             &mut Draft {
                 method,
                 url: &mut url,
                 headers: &mut headers,
                 body: &body,
                 endpoint_id,
+                expected: route.expected(),
+                private_key,
                 id,
                 time,
             },
@@ -152,7 +186,7 @@ impl Probe<'_> {
         let mut request = Request::builder()
             .method(method)
             .uri(target)
-            .body(body)
+            .body(sealed.map_or(body, Bytes::from))
             .map_err(|error| error.to_string())?;
         *request.headers_mut() = headers;
         Ok((request, url))
@@ -160,7 +194,7 @@ impl Probe<'_> {
 }
 
 impl Probed {
-    pub fn read(reply: &Response<Bytes>) -> Self {
+    pub fn read(reply: &Response<Bytes>, route: &RouteSettings) -> Self {
         let header = |name| {
             reply
                 .headers()
@@ -192,7 +226,7 @@ impl Probed {
                      comes from."
                 )
             }
-            (None, _, 400 | 404 | 405 | 413) => {
+            (None, _, 400 | 404 | 405 | 413) if status != route.reject_status => {
                 format!("Refused ({status}): check that the proxy runs with this config.")
             }
             (None, ..) => format!("Not verified ({status}); `hookvet status` gives the reason."),
@@ -212,7 +246,8 @@ impl Probed {
 impl Proxy {
     /// Takes a test delivery through the request function without a socket, which TLS with client
     /// certificates or `allow_from` could close to us.
-    pub async fn probe(&self, request: Request<Bytes>) -> Probed {
-        Probed::read(&request::handle(self, request.map(Full::new), &Peer::internal()).await)
+    pub async fn probe(&self, request: Request<Bytes>, route: &RouteSettings) -> Probed {
+        let reply = request::handle(self, request.map(Full::new), &Peer::internal()).await;
+        Probed::read(&reply, route)
     }
 }

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use super::headers::with_dashes;
 use super::via::{FORWARDED_HOST, FORWARDED_PROTO};
 use crate::config::{ResignSettings, Route, RouteSettings, WebUrl};
-use crate::scheme::Draft;
+use crate::scheme::{Draft, Expected};
 use crate::verify::{Delivery, Mark};
 
 const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
@@ -64,6 +64,12 @@ pub fn resign(
         headers: &mut delivery.headers,
         body: &body,
         endpoint_id: settings.endpoint_id.as_deref(),
+        expected: if resign.follows_sender {
+            settings.expected()
+        } else {
+            Expected::NOTHING
+        },
+        private_key: None,
         id: &id,
         time,
     };

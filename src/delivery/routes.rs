@@ -50,6 +50,12 @@ impl Routes {
         let mut pools = HashMap::<_, Arc<Pool>>::new();
         let mut all = Vec::new();
         for route in &snapshot.routes {
+            route
+                .verifier
+                .secrets
+                .subscription
+                .iter()
+                .for_each(|it| it.start());
             let settings = &route.settings;
             let app = (
                 settings.upstream.as_ref().map(|it| it.endpoint.clone()),

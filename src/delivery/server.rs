@@ -15,7 +15,7 @@ use rustls::ServerConfig;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::{fleet, held, keeping, stocktaking};
+use super::{fleet, held, keeping, keys, stocktaking};
 use crate::net::Incident;
 
 use super::{Proxy, request};
@@ -68,6 +68,7 @@ impl Server {
             tracing::error!("{problem}");
         }
         let (watcher, reloader) = Watcher::new(loader);
+        proxy.reloader.get_or_init(|| reloader.clone());
         let reloaded = proxy.clone();
         std::thread::spawn(move || keep_current(watcher, &reloaded));
         let (mut housekeeping, mut keepers) = (JoinSet::new(), JoinSet::new());
@@ -97,6 +98,7 @@ impl Server {
                 store.clone(),
                 stop.clone(),
             ));
+            keepers.spawn(keys::save_keys(proxy.clone(), store.clone(), stop.clone()));
             keepers.spawn(keeping::save_evidence(proxy.clone(), store, stop));
         }
         let (stop_dispatcher, stop) = watch::channel(false);
@@ -215,7 +217,7 @@ impl Service for Proxy {
         let (process, routes) = (&self.process, self.routes.load());
         let count = |outcome: Outcome, trouble: Trouble| {
             process.unrouted[outcome as usize].add();
-            process.refusals[trouble as usize].add();
+            process.refusals[trouble].add();
         };
         match incident {
             Incident::Unreadable(request, peer) => {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
@@ -11,7 +11,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::Routes;
 use super::diagnosis::Diagnosis;
-use crate::config::Snapshot;
+use crate::config::{Reloader, Snapshot};
 use crate::input::tenant;
 use crate::net::{Buffers, Connections};
 use crate::store::deliveries::Intake;
@@ -24,6 +24,10 @@ use crate::telemetry::{Census, Past, Process, Stock};
 pub struct Proxy {
     pub routes: ArcSwap<Routes>,
     pub process: Arc<Process>,
+    /// Set once the proxy runs.
+    pub(super) reloader: OnceLock<Reloader>,
+    /// Turns at confirming a subscription, which anyone who has seen one can ask for again.
+    pub(super) confirming: Semaphore,
     pub is_stopping: AtomicBool,
     /// These three are there if the config has a store.
     pub store: Option<Arc<Store>>,
@@ -70,6 +74,9 @@ impl Proxy {
         for it in &saved {
             pasts.entry(it.route.as_str()).or_default().push(past(it));
         }
+        if let Some(store) = &store {
+            restore_keys(&snapshot, store)?;
+        }
         let ledger = Ledger::open(&snapshot, store.clone())?;
         let routes = Routes::new(snapshot, None, &pasts);
         if let Some(store) = store
@@ -85,6 +92,8 @@ impl Proxy {
             stocktaking: Mutex::default(),
             heard: <_>::default(),
             process: Arc::default(),
+            reloader: OnceLock::new(),
+            confirming: Semaphore::new(2),
             is_stopping: AtomicBool::new(false),
             intake: store.clone().map(Intake::new),
             store,
@@ -126,6 +135,19 @@ fn past_of<'a>(saved: &'a SavedEvidence, own: Option<i64>, live: &[i64]) -> Past
         is_own: saved.replica == own.unwrap_or(0),
         is_live: live.contains(&saved.replica),
     }
+}
+
+fn restore_keys(snapshot: &Snapshot, store: &Store) -> Result<(), StoreError> {
+    for publisher in snapshot.publishers() {
+        let saved = store.read_now(|it| it.published_keys(&publisher.name))?;
+        if let Some(Err(error)) = saved.map(|it| publisher.restore(&it)) {
+            tracing::warn!(
+                "the saved keys of {} cannot be read, and are fetched anew: {error}",
+                publisher.origin
+            );
+        }
+    }
+    Ok(())
 }
 
 fn restore_tenants(routes: &Routes, store: &Store, live: &[i64]) -> Result<(), StoreError> {

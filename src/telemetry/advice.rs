@@ -157,7 +157,9 @@ impl RouteReport {
         all.extend(
             self.secrets
                 .iter()
-                .filter_map(|secret| secret.advise(gauges.snapshot.settings.max_age, now)),
+                .zip(telemetry.route.verifier.secrets.iter())
+                .filter(|(_, secret)| !secret.is_published())
+                .filter_map(|(secret, _)| secret.advise(gauges.snapshot.settings.max_age, now)),
         );
         if telemetry.route.settings.only_observes() {
             all.push(

@@ -43,6 +43,14 @@ impl Occurrence {
                 key("allow_from"),
                 key("trusted_proxies")
             ),
+            Trouble::BadHandshake
+                if route.scheme().handshake == Some(crate::scheme::Handshake::Sns) =>
+            {
+                format!(
+                    "a subscription was not confirmed, since {detail}; check the topic in {}",
+                    key("expect")
+                )
+            }
             Trouble::BadHandshake => format!(
                 "the sender's handshake was refused, since {detail}; register the URL again with \
                  the value of {}",
@@ -80,6 +88,15 @@ impl Occurrence {
             Trouble::NoSecret => {
                 format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")
             }
+            Trouble::KeysUnavailable => format!(
+                "the sender's keys cannot be fetched, so a delivery with a key that hookvet \
+                 lacks gets 503: {detail}. See that this machine can reach it, or correct {}",
+                key("keys_url")
+            ),
+            Trouble::ConfirmationFailed => format!(
+                "a subscription to the route's topic could not be confirmed, since {detail}; see \
+                 that this machine can reach it, and have SNS request the confirmation again"
+            ),
             Trouble::ResignFailed => {
                 format!("{detail}, so deliveries get 503; check `resign` and its secrets")
             }

@@ -176,7 +176,20 @@ impl RouteTelemetry {
         let mut add = |trouble: Trouble, detail: &str| {
             all.push(trouble.advice(self.explain(&Occurrence::new(trouble, detail))))
         };
-        if route.verifier.secrets.current(now).is_none() && !route.settings.has_tenants() {
+        if let Some(publisher) = route
+            .verifier
+            .secrets
+            .subscription
+            .as_ref()
+            .map(|it| &it.publisher)
+            && let Some(why) = publisher.standing().failure(now)
+        {
+            add(
+                Trouble::KeysUnavailable,
+                &format!("{} {why}", publisher.origin),
+            );
+        }
+        if route.verifier.secrets.is_lacking(now) && !route.settings.has_tenants() {
             // A route's own broken source is reported with the reload that failed.
             let cause = route
                 .unreadable

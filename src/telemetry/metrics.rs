@@ -20,6 +20,7 @@ pub fn render_metrics(gauges: &Gauges) -> Vec<u8> {
     gauges.health(&mut page);
     gauges.verification(&mut page);
     gauges.rotation(&mut page);
+    gauges.published_keys(&mut page);
     gauges.tenants(&mut page);
     gauges.stores(&mut page);
     gauges.journal(&mut page);
@@ -181,12 +182,12 @@ impl Gauges {
             "Requests that were refused or unavailable, each once, by why.",
             |family| {
                 for &trouble in Trouble::OF_NO_ROUTE {
-                    let count = self.process.refusals[trouble as usize].get();
+                    let count = self.process.refusals[trouble].get();
                     family.add(&[nowhere, ("reason", trouble.name())], count as f64);
                 }
                 for (route, telemetry) in self.routes() {
                     for &trouble in Trouble::OF_A_ROUTE {
-                        let count = telemetry.stats.refusals[trouble as usize].get();
+                        let count = telemetry.stats.refusals[trouble].get();
                         if count > 0 || trouble.can_befall(&telemetry.route.settings, settings) {
                             family.add(&[route, ("reason", trouble.name())], count as f64);
                         }
@@ -233,8 +234,14 @@ impl Gauges {
                                 counts[reason as usize].get() as f64,
                             );
                         };
-                        let can_befall = reason != Reason::UnknownTenant
-                            || telemetry.route.settings.has_tenants();
+                        let can_befall = match reason {
+                            Reason::UnknownTenant => telemetry.route.settings.has_tenants(),
+                            _ if reason.is_of_keys_or_claims() => {
+                                verifier.goes_by_keys_or_claims()
+                                    || telemetry.stats.failures[reason as usize].get() > 0
+                            }
+                            _ => true,
+                        };
                         if !reason.names_a_secret() && can_befall {
                             add("none", &telemetry.stats.failures);
                         }
@@ -266,6 +273,43 @@ impl Gauges {
             "hookvet_diagnosis_skipped_total",
             "Failures counted as mismatch because diagnosis was over budget.",
             skipped,
+        );
+    }
+
+    fn published_keys(&self, page: &mut Page) {
+        let standings: Vec<_> = self
+            .routes()
+            .filter_map(|(route, it)| {
+                Some((
+                    route,
+                    it.route
+                        .verifier
+                        .secrets
+                        .subscription
+                        .as_ref()?
+                        .publisher
+                        .standing(),
+                ))
+            })
+            .collect();
+        page.counter(
+            "hookvet_key_fetches_total",
+            "Requests for the sender's keys, by result.",
+            |family| {
+                for (route, it) in &standings {
+                    family.add(&[*route, ("result", "success")], it.successes as f64);
+                    family.add(&[*route, ("result", "failure")], it.failures as f64);
+                }
+            },
+        );
+        page.gauge(
+            "hookvet_keys_fetched_timestamp_seconds",
+            "When the sender's keys were last fetched.",
+            |family| {
+                standings.iter().for_each(|(route, it)| {
+                    family.add(&[*route], it.fetched_at.map_or(0.0, seconds))
+                });
+            },
         );
     }
 
@@ -319,6 +363,11 @@ impl Gauges {
             for (route, it) in self
                 .routes()
                 .filter(|(_, it)| !it.route.settings.has_tenants())
+                // Until a delivery names one, a route that fetches its keys one by one has none.
+                .filter(|(_, it)| {
+                    let secrets = &it.route.verifier.secrets;
+                    secrets.subscription.is_none() || secrets.current(self.now).is_some()
+                })
             {
                 family.add(
                     &[route],

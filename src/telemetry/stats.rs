@@ -31,9 +31,23 @@ const REMOVED_MEMORY: Span = Span::seconds(24 * 3600);
 /// One counter for each outcome.
 type ByOutcome = [Counter; Outcome::ALL.len()];
 /// One counter for each trouble.
-type ByTrouble = [Counter; Trouble::ALL.len()];
+pub struct ByTrouble([Counter; Trouble::ALL.len()]);
 /// One of these for each reason.
 type ByReason<T> = [T; Reason::ALL.len()];
+
+impl Default for ByTrouble {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Counter::default()))
+    }
+}
+
+impl std::ops::Index<Trouble> for ByTrouble {
+    type Output = Counter;
+
+    fn index(&self, trouble: Trouble) -> &Counter {
+        &self.0[trouble as usize]
+    }
+}
 
 /// What belongs to no route.
 #[derive(Default)]
@@ -274,7 +288,7 @@ impl RouteTelemetry {
     /// What a failure for this reason depends on. Once that differs, the failure says nothing.
     pub(super) fn grounds_of(&self, reason: Reason) -> String {
         match reason {
-            Reason::MissingHeader | Reason::MalformedHeader => {
+            Reason::MissingHeader | Reason::MalformedHeader | Reason::MalformedBody => {
                 hex::encode(self.route.verifier.scheme.identity)
             }
             _ => {
@@ -322,7 +336,7 @@ impl RouteTelemetry {
                 .collect(),
             reason,
             remedy: failure.cause.remedy(
-                self.route.settings.site(),
+                self.route.settings.site(secrets),
                 failure.secret.map(|index| &secrets[index]),
             ),
         };

@@ -2,6 +2,7 @@
 
 use crate::config::{Route, RouteSettings, Settings};
 use crate::input::choice;
+use crate::scheme::Handshake;
 
 choice! {
     /// Its name is the `reason` in the metrics, the log and the journal. docs/health.md has each.
@@ -17,7 +18,9 @@ choice! {
         BrokenBody = "broken_body",
 
         NoSecret = "no_secret",
-        ResignFailed = "resign_failed",
+        KeysUnavailable = "keys_unavailable",
+ConfirmationFailed = "confirmation_failed",
+ResignFailed = "resign_failed",
         MaxConnections = "max_connections",
         MaxBuffered = "max_buffered",
         MaxConcurrent = "max_concurrent",
@@ -79,6 +82,8 @@ impl Trouble {
         Self::BodyTooSlow,
         Self::BrokenBody,
         Self::NoSecret,
+        Self::KeysUnavailable,
+        Self::ConfirmationFailed,
         Self::ResignFailed,
         Self::MaxBuffered,
         Self::MaxConcurrent,
@@ -117,6 +122,12 @@ impl Trouble {
         match self {
             AddressNotAllowed => route.allow_from.is_some(),
             BadHandshake => route.scheme().handshake.is_some(),
+            KeysUnavailable => route
+                .secrets
+                .keys
+                .as_ref()
+                .is_some_and(|it| it.publisher.is_some()),
+            ConfirmationFailed => route.scheme().handshake == Some(Handshake::Sns),
             ResignFailed => route.resign.is_some(),
             MaxConcurrent => route.max_concurrent.is_some(),
             ReplayStore => settings.replay.redis.is_some(),
@@ -139,10 +150,13 @@ impl Trouble {
             }
             UnreadableRequest | AddressNotAllowed | BodyTooLarge | BodyTooSlow | MaxConnections
             | MaxBuffered | RouteRemoved | JournalBehind => Mending::Time,
+            ConfirmationFailed => Mending::Verified,
             ResignFailed | MaxConcurrent | InFlight | HoldQuota | App3xx | App4xx | App5xx
             | AppUnreachable | AppTimeout | AppBrokenReply | DuplicateSurge => Mending::Taken,
             AppHasOldSecret => Mending::NewKeysTaken,
-            NoSecret | ReplayStore | HoldStore | Rejected | Dead | Silence => Mending::State,
+            NoSecret | KeysUnavailable | ReplayStore | HoldStore | Rejected | Dead | Silence => {
+                Mending::State
+            }
         }
     }
 
@@ -179,8 +193,11 @@ impl Trouble {
                 settings.hold.as_ref().map(|hold| hold.kept)
             ),
             DuplicateSurge => format!("{:?} {}", own.dedupe, own.replay_guard),
-            UnreadableRequest | BrokenBody | NoSecret | MaxConnections | InFlight
-            | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence => String::new(),
+            ConfirmationFailed => format!("{:?}", own.expected),
+            UnreadableRequest | BrokenBody | NoSecret | KeysUnavailable | MaxConnections
+            | InFlight | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence => {
+                String::new()
+            }
         }
     }
 }

@@ -41,7 +41,12 @@ impl Page<'_> {
             ]
         });
         html! {
-            @if all.is_empty() { (empty("No secret yet", "Deliveries get 503 until there is one, \
+            @let source = route_state.verifier().secrets.subscription.as_ref().map(|it| &it.publisher);
+            @if let Some(source) = source {
+                p.muted { "Fetched from " code { (source.origin) } @if let Some(time) = source.standing().fetched_at { ", last " (Span::relative(time, now)) } "." }
+            }
+            @if all.is_empty() && source.is_some() { (empty("No key yet", "A key is fetched when a delivery needs it.")) }
+            @else if all.is_empty() { (empty("No secret yet", "Deliveries get 503 until there is one, \
                 so the sender keeps retrying.")) }
             @else { (table(&["Secret", "State", "Traffic", "Age", "Expires", "Last needed", "Actions"], rows)) }
             @if let Some(outgoing) = &route_state.loaded().resign {

@@ -13,7 +13,7 @@ use crate::store::deliveries::{Filter, Held, HeldState, Verdict};
 use crate::store::ledger::Marks;
 use crate::store::{Database, Purpose, StoreError};
 use crate::telemetry::RouteTelemetry;
-use crate::verify::Delivery;
+use crate::verify::{Delivery, WantedKey};
 
 /// How far one route's unverified deliveries have been checked, and against what.
 #[derive(Clone, Default)]
@@ -185,6 +185,16 @@ fn judge(mut delivery: Delivery, held: &Held, route: &Route, now: Timestamp) -> 
             Finding::Authentic(Verdict::new(&verified, marks), verified.matched().to_vec())
         }
         Err(rejected) if verifier.is_barred(&rejected) => Finding::Barred,
-        Err(_still_unverified) => Finding::Unknown,
+        Err(rejected) => {
+            // Once that has come, all that is held is checked again.
+            if let Some((WantedKey(kid), it)) = verifier
+                .wanted_key(&rejected, held.arrived_at)
+                .zip(verifier.secrets.subscription.as_ref())
+            {
+                it.publisher
+                    .ask_for(kid.as_deref(), rejected.delivery.via.client);
+            }
+            Finding::Unknown
+        }
     }
 }

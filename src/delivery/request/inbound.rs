@@ -66,7 +66,9 @@ impl Exchange<'_> {
             })?;
         // An unknown tenant goes as far as a bad signature would.
         let needs_no_body = verifier.scheme.is_token()
-            || verifier.secrets.is_empty() && !self.route.settings().has_tenants();
+            || verifier.secrets.is_empty()
+                && verifier.secrets.subscription.is_none()
+                && !self.route.settings().has_tenants();
         if needs_no_body && self.route.settings().hold_unverified.is_none() {
             let now = Timestamp::now();
             verifier
@@ -85,14 +87,15 @@ impl Exchange<'_> {
         }
     }
 
+    /// With the time as of which it was judged.
     pub(super) async fn verify(
         &self,
         delivery: Box<Delivery>,
         claims: Claims,
-    ) -> Step<(Verified, Timestamp)> {
+    ) -> (Result<Verified, Box<Rejected>>, Timestamp) {
         let route = self.route.loaded();
         let inflated = route.verifier.inflated_size(&delivery).unwrap_or(0);
-        let (verdict, now) = if route.verifier.work(&delivery, &claims) + inflated <= HEAVY {
+        if route.verifier.work(&delivery, &claims) + inflated <= HEAVY {
             let now = Timestamp::now();
             (route.verifier.verify(delivery, claims, now), now)
         } else {
@@ -108,13 +111,10 @@ impl Exchange<'_> {
             checked
                 .await
                 .unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error.to_string())))
-        };
-        let verified = verdict.map_err(|rejected| self.reject(rejected, now))?;
-        self.route.telemetry.verified(&verified, now);
-        Ok((verified, now))
+        }
     }
 
-    fn reject(&self, rejected: Box<Rejected>, now: Timestamp) -> Answer {
+    pub(super) fn reject(&self, rejected: Box<Rejected>, now: Timestamp) -> Answer {
         let Rejected {
             delivery,
             failure,
@@ -122,6 +122,11 @@ impl Exchange<'_> {
         } = &*rejected;
         let settings = self.route.settings();
         let mut rejection = self.rejection(delivery, now);
+        rejection.request.looks_real |= !claims.signatures.is_empty();
+        let answer = match &failure.cause {
+            Cause::KeyUnavailable(why) => Answer::Unavailable(Shortage::Keys(why.clone())),
+            _ => self.refusal(now),
+        };
         // A stranger's body is looked into only while that is cheap.
         if rejection.request.delivery_id.is_none() && delivery.body.len() <= HEAVY {
             let in_body = settings.scheme().delivery_id(claims, &delivery.body);
@@ -153,7 +158,7 @@ impl Exchange<'_> {
         } else {
             rejection.conclude(delivery, failure);
         }
-        self.refusal(now)
+        answer
     }
 
     fn rejection(&self, delivery: &Delivery, time: Timestamp) -> Rejection {
@@ -175,7 +180,7 @@ impl Exchange<'_> {
     /// The same for every cause, so that the sender learns nothing.
     fn refusal(&self, now: Timestamp) -> Answer {
         let settings = self.route.settings();
-        if settings.has_tenants() || self.route.verifier().secrets.current(now).is_some() {
+        if settings.has_tenants() || !self.route.verifier().secrets.is_lacking(now) {
             Answer::Rejected(settings.reject_status)
         } else {
             Answer::Unavailable(Shortage::NoSecret)

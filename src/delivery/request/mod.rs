@@ -2,6 +2,7 @@
 
 mod exchange;
 mod inbound;
+mod lookup;
 mod onward;
 mod refusal;
 
@@ -62,7 +63,26 @@ impl Exchange<'_> {
 
         this.make_room(&delivery, &mut reservation)
             .map_err(|answer| refuse(answer, &delivery))?;
-        let (verified, now) = this.verify(delivery, claims).await?;
+        let (mut verdict, mut now) = this.verify(delivery, claims).await;
+        let renewed = match &mut verdict {
+            Err(rejected) if this.route.verifier().secrets.subscription.is_some() => {
+                Box::pin(this.look_for_key(rejected, now)).await
+            }
+            _ => None,
+        };
+        if let Some((routes, route)) = &renewed
+            && let Err(rejected) = verdict
+        {
+            this = Exchange {
+                routes,
+                route,
+                ..self
+            };
+            let claims = this.screen(&rejected.delivery)?;
+            (verdict, now) = Box::pin(this.verify(rejected.delivery, claims)).await;
+        }
+        let verified = verdict.map_err(|rejected| this.reject(rejected, now))?;
+        this.route.telemetry.verified(&verified, now);
         let _protected = self.peer.protect();
         *tested = verified
             .is_test()
@@ -71,6 +91,12 @@ impl Exchange<'_> {
             .map_err(|answer| refuse(answer, verified.delivery()))?;
         if this.route.settings().only_observes() {
             return Ok(this.observe(verified, now));
+        } else if let Some(target) =
+            handshake::subscription_to_confirm(this.route.loaded(), &verified)
+        {
+            let answer =
+                Box::pin(handshake::confirm(this.proxy, this.route.loaded(), target)).await;
+            return Err(refuse(answer, verified.delivery()));
         }
         Ok(this.forward_or_hold(verified, now, &reservation).await)
     }
@@ -145,9 +171,7 @@ pub fn handle(
             None => (&proxy.process.unrouted, &proxy.process.refusals),
         };
         outcomes[outcome as usize].add();
-        answer
-            .refusal()
-            .inspect(|&trouble| refusals[trouble as usize].add());
+        answer.refusal().inspect(|&trouble| refusals[trouble].add());
         route.inspect(|route| route.telemetry.stats.request_time.observe(took));
         let reply = answer.into_reply(tested);
         if let Some(AccessLine { method, path, peer }) = line.as_deref() {

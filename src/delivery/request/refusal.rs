@@ -4,7 +4,7 @@ use http::header::CONTENT_LENGTH;
 use jiff::Timestamp;
 
 use super::exchange::Exchange;
-use crate::delivery::answer::Answer;
+use crate::delivery::answer::{Answer, Shortage};
 use crate::input::Size;
 use crate::input::text::{printable, shown_url};
 use crate::store::journal::{Entry, Fate};
@@ -15,8 +15,11 @@ impl Exchange<'_> {
     /// Passes the answer on.
     pub(super) fn turn_away(&self, answer: Answer, request: &Delivery) -> Answer {
         let scheme = self.route.settings().scheme();
-        let looks_real =
-            scheme.is_borne_by(&request.headers) || matches!(answer, Answer::BadHandshake(Some(_)));
+        let looks_real = scheme.is_borne_by(&request.headers)
+            || matches!(
+                answer,
+                Answer::BadHandshake(Some(_)) | Answer::Unavailable(Shortage::Confirming(_))
+            );
         // For lack of a secret it has been logged as rejected.
         let occurrence = answer
             .occurrence()
@@ -37,7 +40,10 @@ impl Exchange<'_> {
         }
         self.report(&occurrence);
         // A handshake is no delivery, and its query has the token.
-        if occurrence.trouble != Trouble::BadHandshake {
+        if !matches!(
+            occurrence.trouble,
+            Trouble::BadHandshake | Trouble::ConfirmationFailed
+        ) {
             let fate = || Fate::unverified(answer.outcome(), occurrence.trouble.name());
             if let Some(entry) = self.route.entry(request, Timestamp::now(), fate) {
                 self.route.record(
