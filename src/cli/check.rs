@@ -22,6 +22,9 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Also fetch the keys that senders publish
+    #[arg(long)]
+    online: bool,
     #[command(flatten)]
     pub flags: Flags,
 }
@@ -32,7 +35,12 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         each.collect::<Vec<_>>()
     };
     let loaded =
-        Loader::start(source.input_or_warn(&args.flags)?).and_then(|(loader, snapshot)| {
+        Loader::start(source.input_or_warn(&args.flags)?).and_then(|(mut loader, snapshot)| {
+            let snapshot = if args.online {
+                fetch_keys(&mut loader, snapshot)?
+            } else {
+                snapshot
+            };
             let mut warnings = loader.warnings(&snapshot);
             warnings.extend(check_store(&snapshot)?);
             let tenants = check_tenants(&snapshot, &mut warnings);
@@ -75,6 +83,15 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             say!("  {}", counted(count, "tenant", "tenants"));
             continue;
         }
+        if let Some(publisher) = secrets.subscription.as_ref().map(|it| &it.publisher) {
+            let keys = match (publisher.is_by_id, args.online) {
+                (true, _) => "each when a delivery names it".into(),
+                (false, true) => states.join(", "),
+                (false, false) => "--online tries that".into(),
+            };
+            say!("  keys: fetched from {}; {keys}", publisher.origin);
+            continue;
+        }
         say!(
             "  secrets: {}; fingerprint {}",
             if states.is_empty() {
@@ -94,6 +111,16 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         counted(warnings.len(), "warning", "warnings")
     );
     Ok(())
+}
+
+fn fetch_keys(loader: &mut Loader, snapshot: Snapshot) -> Result<Snapshot, Problems> {
+    let mut problems = Problems::default();
+    for route in &snapshot.routes {
+        if let Some(it) = &route.verifier.secrets.subscription {
+            problems.note(&route.settings.place, it.fetch_now(None));
+        }
+    }
+    problems.or(loader.reload().unwrap_or(snapshot))
 }
 
 /// Returns how many each route has. No tenant's fault keeps the proxy from starting, so each is a
@@ -163,5 +190,6 @@ fn describe(route: &Route, tenants: Option<&usize>, now: Timestamp) -> serde_jso
         "fingerprint": secrets.fingerprint(now),
         "secrets": states.collect::<Vec<_>>(),
         "tenants": tenants,
+        "keys_from": secrets.subscription.as_ref().map(|it| &it.publisher.origin),
     })
 }

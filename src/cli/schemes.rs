@@ -1,5 +1,6 @@
 //! `hookvet schemes`
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -7,7 +8,7 @@ use serde::Serialize;
 use super::output::{self, Outcome, Stop, say};
 use super::source::Source;
 use crate::input::Place;
-use crate::scheme::{Algorithm, Catalog, Evidence, Scheme};
+use crate::scheme::{Algorithm, Catalog, Envelope, Evidence, Scheme};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,7 +27,16 @@ struct Summary {
     builtin: bool,
     alias_of: Option<String>,
     algorithm: Algorithm,
+    /// Empty where the signature is in the body.
     header: String,
+    envelope: Option<Envelope>,
+    /// The names that a route must give in `expect`, each with where to find its value.
+    expect: BTreeMap<String, String>,
+    keys_url: Option<String>,
+    /// Where a customer finds its key, its URL of keys, or the credentials for that.
+    keys_find: Option<String>,
+    /// What a signature does not prove.
+    caveats: Vec<String>,
     /// `None` for a token.
     signed: Option<String>,
     tolerance_seconds: Option<u64>,
@@ -66,7 +76,7 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         return output::json(&[summary(&scheme, &catalog)]);
     }
     let name = &scheme.name;
-    let text = Catalog::source(&Catalog::alias_of(name).unwrap_or(name.clone()));
+    let text = Catalog::pasteable(name);
     say!(
         "[schemes.{name}]\n{}",
         text.ok_or_else(|| Stop::usage(format!(
@@ -106,8 +116,22 @@ fn summary(scheme: &Scheme, catalog: &Catalog) -> Summary {
         builtin,
         alias_of: Catalog::alias_of(&scheme.name).filter(|_| builtin),
         algorithm: primary.algorithm,
-        header: primary.headers[0].to_string(),
-        signed: (!scheme.is_token()).then(|| primary.template.text.clone()),
+        header: primary
+            .headers
+            .first()
+            .map(ToString::to_string)
+            .unwrap_or_default(),
+        envelope: scheme.envelope,
+        expect: scheme
+            .expects
+            .iter()
+            .filter(|(_, it)| !it.optional.or(it.default.given()))
+            .map(|(name, it)| (name.clone(), it.find.or(String::new())))
+            .collect(),
+        keys_url: scheme.publication.url.clone(),
+        keys_find: scheme.publication.find.clone(),
+        caveats: scheme.caveats(None),
+        signed: (!scheme.is_token()).then(|| scheme.describe_signed()),
         tolerance_seconds: scheme.tolerance.0.map(|tolerance| tolerance.0.as_secs()),
         detects_replays: scheme.signs_timestamp(),
         distinct_by: scheme.distinct_by.iter().map(ToString::to_string).collect(),

@@ -13,8 +13,9 @@ use super::saved_request::{header_map, read_bytes};
 use super::source::{Source, or_warn};
 use crate::config::{Endpoint, RouteSettings, Settings, WebUrl, tls};
 use crate::delivery::probe::{self, Probe, Probed};
-use crate::input::Disk;
+use crate::input::{Disk, Place};
 use crate::net::Client;
+use crate::scheme::PrivateKey;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,6 +26,9 @@ pub struct Args {
     /// The secret to sign with; repeat it for several signatures [default: the current one]
     #[arg(long, value_name = "ID")]
     secret: Vec<String>,
+    /// For a sender that signs with a public key: a private key in PEM, whose public half the route has
+    #[arg(long, value_name = "FILE", conflicts_with = "secret")]
+    private_key: Option<PathBuf>,
     /// The body, or - for standard input [default: a small JSON event]
     #[arg(long, value_name = "FILE")]
     body: Option<PathBuf>,
@@ -51,7 +55,15 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
     let target = path
         .map(|path| target_on(&route, &settings, path))
         .transpose()?;
-    let (secrets, problems) = route.secrets.read();
+    let private_key = args
+        .private_key
+        .as_deref()
+        .map(read_private_key)
+        .transpose()?;
+    let (secrets, problems) = match private_key {
+        Some(_) => route.secrets.read_online(None),
+        None => route.secrets.read(),
+    };
     let secrets = or_warn(secrets, problems)?;
     let endpoint = args.to.as_ref().map_or(
         Endpoint::local(settings.listen, settings.tls.is_some()),
@@ -60,7 +72,11 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
     let probe = Probe {
         route: &route,
         target,
-        secrets: probe::choose(&secrets, &args.secret).map_err(Stop::Usage)?,
+        secrets: match &private_key {
+            Some(key) => vec![probe::listing(&secrets, key).map_err(Stop::usage)?],
+            None => probe::choose(&secrets, &args.secret).map_err(Stop::Usage)?,
+        },
+        private_key: private_key.as_ref(),
         body: args.body.as_deref().map(read_bytes).transpose()?,
         headers: header_map(args.header.iter().map(String::as_bytes)).map_err(Stop::Usage)?,
         authority: args
@@ -90,7 +106,9 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             as_curl(
                 &request,
                 &endpoint,
-                args.body.as_deref().filter(|path| *path != Path::new("-"))
+                args.body.as_deref().filter(
+                    |path| *path != Path::new("-") && !route.scheme().has_signature_in_body()
+                )
             )?
         );
         return Ok(());
@@ -105,10 +123,11 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         pinned: chain.and_then(|chain| chain.into_iter().next()),
         timeout: route.upstream_timeout + Duration::from_secs(5),
     };
-    let probed =
-        Probed::read(&client.send(request).await.map_err(|error| {
-            Stop::no(format!("{error}; start the proxy, or name it with --to"))
-        })?);
+    let reply = client
+        .send(request)
+        .await
+        .map_err(|error| Stop::no(format!("{error}; start the proxy, or name it with --to")))?;
+    let probed = Probed::read(&reply, &route);
     if args.json {
         output::json(&probed)?;
     } else {
@@ -120,6 +139,13 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         );
     }
     Stop::unless(probed.delivered || route.only_observes() && probed.secret.is_some())
+}
+
+fn read_private_key(path: &Path) -> Outcome<PrivateKey> {
+    let pem = Disk::default()
+        .text(path)
+        .map_err(|it| Stop::usage(it.problem(path, &Place::default())))?;
+    PrivateKey::read(&pem).map_err(|fault| Stop::usage(format!("{} {fault}", path.display())))
 }
 
 fn target_on(route: &RouteSettings, settings: &Settings, path: &str) -> Outcome<PathAndQuery> {

@@ -9,7 +9,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use crate::config::{PlainKey, Sidecar};
 
 const HEADING: &str = "Without a config file (secret values go in HOOKVET_SECRET, \
-                       HOOKVET_SECRET_OLD, HOOKVET_APP_SECRET and HOOKVET_VERIFY_TOKEN)";
+                       HOOKVET_SECRET_OLD, HOOKVET_APP_SECRET, HOOKVET_VERIFY_TOKEN and HOOKVET_KEYS_SECRET)";
 /// Their variables are an error beside a config file. Any other may be there for a purpose of the
 /// operator's own, from before it had a meaning here.
 const EXCLUSIVE: [&str; 7] = [
@@ -39,6 +39,11 @@ static KEYS: LazyLock<Vec<PlainKey>> = LazyLock::new(|| {
         (
             "secret_file",
             "A file that holds a secret; repeat it for several, newest first",
+            true,
+        ),
+        (
+            "expect",
+            "What a signed claim or field must be, as NAME=VALUE; repeat it for several",
             true,
         ),
         ("secret_dir", "A folder with one secret a file", false),

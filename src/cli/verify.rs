@@ -14,12 +14,14 @@ use super::arguments::scalar;
 use super::output::{self, Outcome, Stop, remark, say};
 use super::saved_request::{self, header_map, read_bytes};
 use super::source::{Source, or_warn};
-use crate::config::RouteSettings;
+use crate::config::{KeysUrl, RouteSettings, by_name};
 use crate::input::{Field, Place, Problems, Spelling, Window};
 use crate::scheme::KeyEncoding;
-use crate::secret::{RawSecret, SecretSpec, Supply};
+use crate::secret::published::Publisher;
+use crate::secret::{KeySource, RawSecret, SecretSet, SecretSpec, Supply};
 use crate::verify::{
-    Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Site, Verified, Verifier, Via,
+    Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Rejected, Site, Verified, Verifier,
+    Via,
 };
 
 /// In bytes hashed: a few seconds, since nobody else is waiting.
@@ -30,14 +32,26 @@ pub struct Args {
     /// How the sender signs [default: standard]
     #[arg(long)]
     scheme: Option<String>,
-    /// A file that holds a secret; repeat it for several
-    #[arg(long, value_name = "FILE", required_unless_present = "route")]
+    /// A file that holds a secret, a public key, a certificate or what the URL of keys gives; repeat it for several
+    #[arg(long, value_name = "FILE")]
     secret_file: Vec<PathBuf>,
     /// How the secrets' text becomes the key [default: the scheme's]
     #[arg(long, value_parser = scalar::<KeyEncoding>)]
     encoding: Option<KeyEncoding>,
+    /// What a signed claim or field must be; repeat a name for several values
+    #[arg(long, value_name = "NAME=VALUE")]
+    expect: Vec<String>,
+    /// PEM authorities for the sender's certificate and its keys' URL [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    trust_root: Option<PathBuf>,
+    /// Where the sender publishes its keys [default: the scheme's]
+    #[arg(long, value_name = "URL", value_parser = scalar::<KeysUrl>)]
+    keys_url: Option<KeysUrl>,
+    /// Fetch the sender's keys
+    #[arg(long)]
+    online: bool,
     /// Take scheme and secrets from this route of the config instead
-    #[arg(long, conflicts_with_all = ["scheme", "secret_file", "encoding"])]
+    #[arg(long, conflicts_with_all = ["scheme", "secret_file", "encoding", "expect", "trust_root", "keys_url"])]
     route: Option<String>,
     /// Judge it as of this Unix time or date [default: now]
     #[arg(long, value_name = "TIME", value_parser = scalar::<Timestamp>)]
@@ -69,28 +83,33 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, source: &Source) -> Outcome {
-    let (mut verifier, route, others) = match &source.route_or_all(args.route.clone())? {
+    let (mut verifier, supply, route, others) = match &source.route_or_all(args.route.clone())? {
         Some(name) => {
             let (settings, route) = source.route_with_secrets(name)?;
             let (secrets, problems) = route.secrets.read();
-            let secrets = or_warn(secrets, problems)?;
             let others = settings
                 .routes
                 .iter()
                 .filter(|other| other.name != *name && !other.has_tenants());
+            let others = others
+                .map(|it| (it.clone(), it.verifier(it.secrets.read().0)))
+                .collect();
             (
-                route.verifier(secrets),
+                route.verifier(or_warn(secrets, problems)?),
+                route.secrets.clone(),
                 Some(route),
-                others
-                    .map(|it| (it.clone(), it.verifier(it.secrets.read().0)))
-                    .collect(),
+                others,
             )
         }
-        None => (
-            from_flags(args, source)?,
-            None,
-            Vec::<(Arc<RouteSettings>, _)>::new(),
-        ),
+        None => {
+            let (verifier, supply) = from_flags(args, source)?;
+            (
+                verifier,
+                supply,
+                None,
+                Vec::<(Arc<RouteSettings>, _)>::new(),
+            )
+        }
     };
     verifier.tolerance = args.tolerance.map_or(verifier.tolerance, |window| window.0);
     verifier.endpoint_id = args.endpoint_id.clone().or(verifier.endpoint_id.take());
@@ -105,34 +124,69 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         ));
     }
     let now = args.at.unwrap_or_else(Timestamp::now);
-    let verdict = verifier.screen(&delivery.headers, || now).and_then(|claims| {
-        verifier.verify(delivery.into(), claims, now).map_err(|rejected| {
-            let neighbours = others.iter().map(|(route, verifier)| Neighbour { name: &route.name, verifier });
-            match verifier.diagnose(&rejected, [].iter(), neighbours, now, &mut Budget(BUDGET)) {
-                Ok(found) => found.unwrap_or(rejected.failure),
-                Err(OverBudget) => {
-                    remark!("warning: not every cause of a mismatch could be tried on a body this \
-                             large");
-                    rejected.failure
-                }
+    if verifier.secrets.subscription.is_some() {
+        verifier.secrets = fetch_keys(args, &verifier, &supply, &delivery)?;
+    }
+    let diagnose = |rejected: Box<Rejected>| {
+        let neighbours = others.iter().map(|(route, verifier)| Neighbour {
+            name: &route.name,
+            verifier,
+        });
+        match verifier.diagnose(&rejected, [].iter(), neighbours, now, &mut Budget(BUDGET)) {
+            Ok(found) => found.unwrap_or(rejected.failure),
+            Err(OverBudget) => {
+                remark!(
+                    "warning: not every cause of a mismatch could be tried on a body this large"
+                );
+                rejected.failure
             }
-        })
+        }
+    };
+    let claims = verifier.screen(&delivery.headers, || now);
+    let verdict = claims.and_then(|claims| {
+        verifier
+            .verify(delivery.into(), claims, now)
+            .map_err(diagnose)
     });
     let no_route = Site {
         route: "ROUTE",
         route_path: "",
         spelling: Spelling::Config,
+        scheme: &verifier.scheme,
+        fetches: verifier.secrets.subscription.is_some(),
     };
     report(
         args,
-        route.as_ref().map_or(no_route, |route| route.site()),
+        route
+            .as_ref()
+            .map_or(no_route, |route| route.site(&verifier.secrets)),
         &verifier,
         &verdict,
     )?;
     Stop::unless(verdict.is_ok())
 }
 
-fn from_flags(args: &Args, source: &Source) -> Outcome<Verifier> {
+/// The route's secrets, with the key that the request names.
+fn fetch_keys(
+    args: &Args,
+    verifier: &Verifier,
+    supply: &Supply,
+    delivery: &Delivery,
+) -> Outcome<SecretSet> {
+    if !args.online {
+        return Err(Stop::usage(
+            "this sender's keys would have to be fetched; allow that with --online, or give \
+             --scheme and a saved copy with --secret-file",
+        ));
+    }
+    let kid = verifier
+        .claims_of(delivery, &delivery.body)
+        .and_then(|it| String::from_utf8(it.kids.first()?.clone()).ok());
+    let (secrets, problems) = supply.read_online(kid.as_deref());
+    Ok(problems.or(secrets)?)
+}
+
+fn from_flags(args: &Args, source: &Source) -> Outcome<(Verifier, Supply)> {
     let scheme = source.catalog()?.get(
         args.scheme.as_deref().unwrap_or("standard"),
         &Place::default(),
@@ -148,21 +202,46 @@ fn from_flags(args: &Args, source: &Source) -> Outcome<Verifier> {
         Path::new(""),
         &mut problems,
     );
-    let (secrets, unreadable) = Supply {
+    let keys_url = args.keys_url.as_ref().map(|it| it.0.as_str());
+    let expected = scheme.expected(
+        by_name(&args.expect).into_iter().collect(),
+        keys_url,
+        |name| format!("--expect {name}=…"),
+    );
+    let expected = expected.map_err(|faults| Stop::usage(faults.join("\n")))?;
+    if specs.is_empty() && expected.keys_url.is_none() && scheme.publication.value.is_none() {
+        return Err(Stop::usage(
+            "there is nothing to check it against; give --secret-file, or --route",
+        ));
+    }
+    let keys = KeySource {
+        publisher: expected
+            .keys_url
+            .as_ref()
+            .map(|url| Publisher::shared(url, &scheme, None)),
+        client_id: None,
+        secret: None,
+        ca: args.trust_root.clone(),
+        place: Place::default(),
+    };
+    let supply = Supply {
         owner: String::new(),
         scheme: scheme.clone(),
         keyring: None,
         specs,
         overlaps: Vec::new(),
         rule: |_| None,
-    }
-    .read();
+        keys: Some(Arc::new(keys)),
+    };
+    let (secrets, unreadable) = supply.read();
     problems.extend(unreadable);
-    let inflate_limit = scheme.signed_before_gzip.then_some(BUDGET / 8);
-    Ok(Verifier {
-        inflate_limit,
+    let verifier = Verifier {
+        inflate_limit: scheme.signed_before_gzip.then_some(BUDGET / 8),
+        tolerance: scheme.tolerance_with(Some(&expected)).0,
+        expected: Some(Arc::new(expected)),
         ..Verifier::new(scheme, problems.or(secrets)?)
-    })
+    };
+    Ok((verifier, supply))
 }
 
 fn delivery(args: &Args, route: Option<&RouteSettings>) -> Outcome<Delivery> {

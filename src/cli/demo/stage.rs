@@ -255,6 +255,7 @@ impl Stage {
             self.telemetry(route),
         );
         let probe = Probe {
+            private_key: None,
             route: &telemetry.route.settings,
             target: None,
             secrets: vec![secret],

@@ -17,7 +17,7 @@ captured delivery stays valid; `dedupe` on the route stops repeats within a wind
 
 **Checked** says how strongly a definition was checked. No live delivery was observed for any.
 
-- `sdk`: the sender's own SDK accepted and rejected requests that are in hookvet's tests.
+- `sdk`: the sender's own SDK, or for a standard two libraries, accepted and rejected requests that are in hookvet's tests.
 - `example`: it reproduces an example that the sender published.
 - `docs`: it was read in docs or source only. Confirm it with the sender's test button.
 ";
@@ -75,18 +75,25 @@ fn page() -> Result<String, std::fmt::Error> {
     );
     page += "\n## Signing schemes\n\n| Scheme | What is signed | Replays | Distinct by | Rotation \
              and notes | Checked |\n|---|---|---|---|---|---|\n";
-    for it in signing {
+    for it in &signing {
         let replays = match (it.detects_replays, it.tolerance_seconds) {
             (true, Some(seconds)) => format!("detected; {}", Span::seconds(seconds)),
             (true, None) => "detected for 24 h; tolerance off".into(),
             (false, _) => "not detected".into(),
         };
-        let signed = format!(
-            "`{}`<br>{} in `{}`",
+        let (covered, place) = (
             cell(it.signed.as_ref().unwrap()),
-            it.algorithm,
-            it.header
+            match it.header.as_str() {
+                "" => "the body".into(),
+                name => format!("`{name}`"),
+            },
         );
+        let covered = if covered.contains('{') {
+            format!("`{covered}`")
+        } else {
+            covered
+        };
+        let signed = format!("{covered}<br>{} in {place}", it.algorithm);
         writeln!(
             page,
             "| {} | {signed} | {replays} | {} | {} | {} |",
@@ -94,6 +101,39 @@ fn page() -> Result<String, std::fmt::Error> {
             distinct(it),
             notes(it).trim(),
             checked(it)
+        )?;
+    }
+    page += "\n## What a route must give\n\nSee [senders with public keys](public-keys.md).\n\n| \
+         Scheme | In `expect` | Keys | What a signature does not prove |\n|---|---|---|---|\n";
+    for it in signing.iter().filter(|it| {
+        !it.expect.is_empty()
+            || !it.caveats.is_empty()
+            || it.keys_url.is_some()
+            || it.keys_find.is_some()
+    }) {
+        let expect: Vec<_> = it
+            .expect
+            .iter()
+            .map(|(name, find)| format!("`{name}`: {}", cell(find)))
+            .collect();
+        let keys = match (&it.keys_url, &it.keys_find) {
+            (Some(_), Some(credentials)) => format!("Fetched, with {credentials}"),
+            (Some(_), None) => "Fetched".into(),
+            (None, Some(find)) => format!("Give {find}"),
+            (None, None) => "Built in".into(),
+        };
+        let caveats: Vec<_> = it
+            .caveats
+            .iter()
+            .map(|it| it[..1].to_uppercase() + &it[1..] + ".")
+            .collect();
+        writeln!(
+            page,
+            "| `{}` | {} | {} | {} |",
+            it.name,
+            expect.join("<br>"),
+            cell(&keys),
+            caveats.join(" ")
         )?;
     }
     page += "\n## Shared tokens\n\nThese sign nothing. **They do not protect the body**, and \

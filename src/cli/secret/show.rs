@@ -13,7 +13,7 @@ use crate::secret::audit;
 
 impl Context<'_> {
     pub async fn list(&self, route: &str, replicas: &Replicas) -> Outcome {
-        let ((secrets, problems), now) = (self.supply(route)?.read(), Timestamp::now());
+        let ((secrets, problems), now) = (self.supply(route)?.read_online(None), Timestamp::now());
         let secrets = or_warn(secrets, problems)?;
         let asked = if self.resign {
             Vec::new()
@@ -43,7 +43,14 @@ impl Context<'_> {
             });
             return output::json(&each.collect::<Vec<_>>());
         }
-        if secrets.is_empty() {
+        if let Some(it) = secrets.subscription.as_ref().filter(|_| secrets.is_empty()) {
+            say!(
+                "`{route}` fetches its keys from {}; `hookvet status` shows those that the proxy \
+                 has.",
+                it.publisher.origin
+            );
+            return Ok(());
+        } else if secrets.is_empty() {
             say!(
                 "`{route}` has no secrets; add one with `hookvet secret add {route}{}`.",
                 if self.resign { " --resign" } else { "" }
