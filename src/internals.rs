@@ -11,7 +11,10 @@ use crate::verify::{Budget, Delivery, UnsignedId, Verifier, Via};
 
 const NOW: Timestamp = Timestamp::constant(1_790_000_000, 0);
 
-/// A scheme with two secrets.
+/// What a route gives where its scheme needs a value. SNS takes its region from it.
+const EXPECTED: &str = "arn:aws:sns:eu-west-1:1:t";
+
+/// A scheme with two secrets, or with public keys.
 pub struct Route(Verifier);
 
 /// A delivery to verify.
@@ -42,24 +45,54 @@ impl Route {
     }
 
     fn new(scheme: std::sync::Arc<Scheme>) -> Self {
-        let secret = |digit: &str| {
-            let text = SecretText::trimmed(&digit.repeat(64));
-            Secret::new(
-                &SecretSpec::value(digit, text.clone()),
-                text,
-                Origin::Config,
-                &scheme,
-            )
-            .ok()
+        let secret = |(id, text): (&str, String)| {
+            let text = SecretText::trimmed(&text);
+            let spec = SecretSpec::value(id, text.clone());
+            Secret::new(&spec, text, Origin::Config, &scheme).ok()
         };
-        Self(Verifier::new(
-            scheme.clone(),
-            SecretSet::new(["1", "2"].into_iter().filter_map(secret).collect()),
-        ))
+        let texts = if scheme.key.is_shared() {
+            vec![("1", "1".repeat(64)), ("2", "2".repeat(64))]
+        } else {
+            vec![("k", public_keys())]
+        };
+        let secrets = SecretSet::new(texts.into_iter().filter_map(secret).collect());
+        let values = scheme
+            .expects
+            .iter()
+            .filter(|(_, it)| !it.optional.or(false));
+        let values = values.map(|(name, need)| {
+            let value = need.values.items().first().map_or(EXPECTED, String::as_str);
+            (name.clone(), vec![value.to_owned()])
+        });
+        let expected = scheme.expected(values.collect(), None, str::to_owned);
+        Self(Verifier {
+            expected: expected.ok().map(Into::into),
+            ..Verifier::new(scheme, secrets)
+        })
+    }
+
+    pub fn has_envelope(&self) -> bool {
+        self.0.scheme.envelope.is_some()
+    }
+
+    /// A request with `token` wherever the scheme looks for one.
+    pub fn carry(&self, token: &str, body: &[u8]) -> Request {
+        if self.0.scheme.has_signature_in_body() {
+            let fields = serde_json::json!({ "signedPayload": token, "validationTokens": [token] });
+            let whole = if body.is_empty() {
+                token.into()
+            } else {
+                fields.to_string()
+            };
+            return self.fill(b"", whole.as_bytes());
+        }
+        let is_bearer = self.0.scheme.is_credential(&http::header::AUTHORIZATION);
+        let prefix = if is_bearer { "Bearer " } else { "" };
+        self.fill(format!("{prefix}{token}").as_bytes(), body)
     }
 
     pub fn protects_the_body(&self) -> bool {
-        !self.0.scheme.is_token()
+        self.0.scheme.signs_body()
     }
 
     /// Signed with the first or the second secret.
@@ -80,6 +113,8 @@ impl Route {
             headers,
             body,
             endpoint_id: None,
+            expected: self.0.expected(),
+            private_key: None,
             id: "msg_1",
             time: NOW,
         };
@@ -153,8 +188,21 @@ impl Route {
                 keys.iter().all(|key| !key.bytes.is_empty()),
                 "an empty key would let anyone sign"
             );
+            std::hint::black_box(self.0.scheme.keys(&keys));
         }
     }
+}
+
+fn public_keys() -> String {
+    // The curve's base point.
+    let x = "axfR8uEsQkf4vOblY6RA8ncDfYEt6zOg9KE5RdiYwpY";
+    let y = "T-NC4v4af5uO5-tKfA-eFivOM1drMV7Oy7ZAaDe_UfU";
+    let keys = serde_json::json!([
+        { "kid": "k", "kty": "RSA", "n": crate::scheme::base64([0xc5; 256]), "e": "AQAB" },
+        { "kid": "k", "kty": "EC", "crv": "P-256", "x": x, "y": y },
+        { "kid": "k", "kty": "OKP", "crv": "Ed25519", "x": "B".repeat(43) },
+    ]);
+    keys.to_string()
 }
 
 impl Request {

@@ -1,6 +1,6 @@
 //! The release binary under load on loopback, beside HAProxy and nginx. Linux only.
 //! Arguments choose parts: peers, paths, growth, cores, hold, postgres, journal, search, tenants,
-//! stored-tenants, abuse.
+//! stored-tenants, jwt, abuse.
 
 #![allow(
     clippy::unwrap_used,
@@ -13,6 +13,7 @@
 
 mod abuse;
 mod journal;
+mod jwt;
 mod load;
 mod peers;
 mod postgres;
@@ -53,6 +54,7 @@ fn main() {
         ("search", journal::search),
         ("tenants", tenants::run),
         ("stored-tenants", tenants::in_postgres),
+        ("jwt", jwt::run),
         ("abuse", abuse::run),
     ];
     for (name, part) in parts
