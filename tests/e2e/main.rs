@@ -36,6 +36,7 @@ mod offline;
 mod overlap;
 mod platforms;
 mod prometheus;
+mod public_keys;
 mod receivers;
 mod redis;
 mod reloading;

@@ -198,7 +198,12 @@ pub fn everything_on() -> (Proxy, Authority) {
         [routes.shop]
         path = '/shop/{{tenant}}'
         upstream = '<app>'
-        keyring = 'tenants/{{tenant}}.toml'",
+        keyring = 'tenants/{{tenant}}.toml'
+        [routes.kinde]
+        path = '/kinde'
+        upstream = '<app>'
+        scheme = 'kinde'
+        keys_url = 'http://127.0.0.1:1/keys'",
         time_in(0)
     ));
     (site.serve(), authority)

@@ -96,14 +96,11 @@ fn same(scheme: &str, app_secret: &str, rest: &str) -> Proxy {
 #[test]
 fn every_shared_secret_and_token_scheme_is_signed_so_that_only_the_apps_secret_verifies() {
     let listed = site("").run("schemes --json").exits(0).json();
-    let names = listed
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|it| it["name"].as_str().unwrap());
-    let names: Vec<_> = names
-        .filter(|name| !["discord", "sendgrid", "telnyx"].contains(name))
-        .collect();
+    let is_shared = |it: &&serde_json::Value| {
+        it["algorithm"] == "token" || it["algorithm"].as_str().unwrap().starts_with("hmac")
+    };
+    let shared = listed.as_array().unwrap().iter().filter(is_shared);
+    let names: Vec<_> = shared.map(|it| it["name"].as_str().unwrap()).collect();
     assert!(names.len() > 80);
     // These read as text, as hex and as base64.
     let (senders, apps) = ("0123456789abcdef".repeat(2), "fedcba9876543210".repeat(2));

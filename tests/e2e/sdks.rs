@@ -1,6 +1,6 @@
 //! The senders' own npm packages on both sides of the proxy.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use crate::support::*;
@@ -101,4 +101,59 @@ fn standardwebhooks_accepts_what_is_resigned_through_a_rotation_of_the_outgoing_
     proxy.run("secret revoke r first --resign").exits(0);
     proxy.wait_for_metric("resign_secret_state secret=first state=revoked", 1);
     assert_eq!([app_with(&first), app_with(&second)], ["400", "200"]);
+}
+
+#[test]
+#[ignore = "needs Node.js and `npm ci` in tests/node"]
+fn jose_and_http_message_signatures_sign_live_deliveries_each_with_a_new_key() {
+    let site = Site::with_app(App::start());
+    let mut node = site.program("node");
+    node.arg(repository("tests/node/public-keys.mjs"));
+    let mut sender = Child(
+        node.stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
+    let mut said = BufReader::new(sender.0.stdout.take().unwrap()).lines();
+    let (keys_url, mut orders) = (
+        said.next().unwrap().unwrap(),
+        sender.0.stdin.take().unwrap(),
+    );
+    let manual = std::fs::read_to_string(repository("docs/schemes.md")).unwrap();
+    let own = blocks(&manual, "toml")
+        .into_iter()
+        .find(|it| it.contains("envelope"))
+        .unwrap();
+    let jose = "RS256 RS384 RS512 PS256 PS512 ES256 ES384 ES512 EdDSA";
+    let own = own.replace(
+        r#"["RS256", "ES256"]"#,
+        &format!("{:?}", Vec::from_iter(jose.split(' '))),
+    );
+    for (kind, scheme, algorithms) in [
+        ("jwt", "scheme = 'initech'\nexpect.audience = 'ours'", jose),
+        ("jws", "scheme = 'saleor'", "RS256"),
+        (
+            "rfc9421",
+            "scheme = 'rfc9421'",
+            "ed25519 ecdsa-p256-sha256 ecdsa-p384-sha384 rsa-v1_5-sha256 rsa-pss-sha512",
+        ),
+    ] {
+        site.configure(&format!("{scheme}\nkeys_url = '{keys_url}'\n{own}"));
+        let proxy = site.serve();
+        for algorithm in algorithms.split(' ') {
+            writeln!(
+                orders,
+                "{kind} {algorithm} http://{}/hook?a=%2F",
+                proxy.public
+            )
+            .unwrap();
+            assert_eq!(
+                said.next().unwrap().unwrap(),
+                "200 401",
+                "{kind} {algorithm}"
+            );
+        }
+    }
+    assert_eq!(site.app.count(), 15);
 }

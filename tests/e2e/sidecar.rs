@@ -102,7 +102,8 @@ fn every_plain_route_key_is_a_flag_and_a_variable() {
         .as_object()
         .unwrap()
         .keys();
-    for key in keys.filter(|key| !["secrets", "verify_token", "resign"].contains(&key.as_str())) {
+    let secret_keys = ["secrets", "verify_token", "keys_secret", "resign"];
+    for key in keys.filter(|key| !secret_keys.contains(&key.as_str())) {
         assert_has(
             &help,
             &[

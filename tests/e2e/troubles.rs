@@ -48,11 +48,12 @@ pub fn listed() -> Vec<Listed> {
 }
 
 fn config(more: &str) -> String {
-    let secrets = if more.contains("keys.toml") || more.contains("'meta'") {
-        ""
-    } else {
-        NEW_AND_OLD
-    };
+    let secrets =
+        if more.contains("keys.toml") || more.contains("'meta'") || more.contains("keys_url") {
+            ""
+        } else {
+            NEW_AND_OLD
+        };
     format!("{ADMIN}\n{secrets}\n{more}")
 }
 
@@ -184,6 +185,33 @@ pub fn cause(reason: &str) -> Troubled {
         "no_secret" => with(KEYRING)
             .by(&request, 503)
             .mended(|proxy| _ = proxy.add("new")),
+        "keys_unavailable" => {
+            let (server, key) = (App::start(), Rsa(0, "new"));
+            server.answer(500);
+            let troubled = with(&server.for_pubsub()).by(&key.push(), 503);
+            Troubled {
+                delivery_id: None,
+                ..troubled
+            }
+            .mended(move |proxy| {
+                server.publish(&[key], 3600);
+                wait_until("the key", || proxy.status(&key.push()) == 200);
+            })
+        }
+        "confirmation_failed" => {
+            let (server, key) = (App::start(), Rsa(0, "new"));
+            server.serve_as_sns(&[key], 500);
+            let confirmation = key.sns("SubscriptionConfirmation", |_| {});
+            let troubled = with(&server.for_sns()).by(&confirmation, 503);
+            Troubled {
+                delivery_id: None,
+                ..troubled
+            }
+            .mended(move |proxy| {
+                server.serve_as_sns(&[key], 200);
+                (0..3).for_each(|_| assert_eq!(proxy.status(&confirmation), 200));
+            })
+        }
         "resign_failed" => with("resign.keyring = 'app.toml'")
             .by(&request, 503)
             .mended(|proxy| _ = proxy.run("secret add r --resign --generate").exits(0)),

@@ -50,6 +50,15 @@ impl Authority {
         }
     }
 
+    /// In PEM.
+    pub fn certify(&self, key: &KeyPair, name: &str) -> String {
+        CertificateParams::new([name.to_owned()])
+            .unwrap()
+            .signed_by(key, &self.0)
+            .unwrap()
+            .pem()
+    }
+
     pub fn client(&self, identity: Option<&Identity>) -> ClientConfig {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
