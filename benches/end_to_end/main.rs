@@ -66,12 +66,13 @@ fn main() {
     }
 }
 
+/// `taskset` fails when a thread ends just as its turn comes.
 fn pin(cpus: &str) {
-    Ran::of(
-        std::process::Command::new("taskset").args(["-apc", cpus, &std::process::id().to_string()]),
-        b"",
-    )
-    .exits(0);
+    wait_until("the pinning", || {
+        let mut taskset = std::process::Command::new("taskset");
+        taskset.args(["-apc", cpus, &std::process::id().to_string()]);
+        taskset.output().unwrap().status.success()
+    });
 }
 
 /// hookvet with its defaults, alone on CPU 0, in front of the sink.

@@ -30,7 +30,7 @@ pub fn secrets(route_state: &RouteState, report: &RouteReport) -> Vec<SecretView
     let pairs = route_state.verifier().secrets.iter().zip(&report.secrets);
     let views = pairs.map(|(secret, report)| SecretView {
         report: report.clone(),
-        masked: secret.text.masked(),
+        masked: secret.masked(),
         source: secret.origin.to_string(),
         editable: secret.origin == Origin::Keyring,
     });

@@ -16,6 +16,8 @@ use crate::store::{Location, StoreError};
 use crate::telemetry::RouteTelemetry;
 
 const MAX_TENANT_WARNINGS: usize = 100;
+/// Where each key has its own URL, asking for this one shows that the sender answers.
+const NO_KEYS_ID: &str = "00000000-0000-0000-0000-000000000000";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -85,7 +87,8 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
         }
         if let Some(publisher) = secrets.subscription.as_ref().map(|it| &it.publisher) {
             let keys = match (publisher.is_by_id, args.online) {
-                (true, _) => "each when a delivery names it".into(),
+                (true, false) => "each when a delivery names it".into(),
+                (true, true) => "it answers, and each is fetched when a delivery names it".into(),
                 (false, true) => states.join(", "),
                 (false, false) => "--online tries that".into(),
             };
@@ -117,7 +120,7 @@ fn fetch_keys(loader: &mut Loader, snapshot: Snapshot) -> Result<Snapshot, Probl
     let mut problems = Problems::default();
     for route in &snapshot.routes {
         if let Some(it) = &route.verifier.secrets.subscription {
-            problems.note(&route.settings.place, it.fetch_now(None));
+            problems.note(&route.settings.place, it.fetch_now(Some(NO_KEYS_ID)));
         }
     }
     problems.or(loader.reload().unwrap_or(snapshot))

@@ -168,15 +168,17 @@ impl Sidecar {
     }
 }
 
-/// From `NAME=VALUE` pairs. A name that is repeated has several values.
+/// From `NAME=VALUE` pairs. A name has several values if it is repeated, or followed by bare ones.
 pub fn by_name(pairs: &[String]) -> BTreeMap<String, Vec<String>> {
-    let mut named = BTreeMap::<_, Vec<_>>::new();
+    let (mut named, mut last) = (BTreeMap::<_, Vec<_>>::new(), None);
     for pair in pairs {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let bare = last.map_or((pair.as_str(), ""), |name| (name, pair.as_str()));
+        let (name, value) = pair.split_once('=').unwrap_or(bare);
         named
             .entry(name.trim().into())
             .or_default()
             .push(value.into());
+        last = Some(name);
     }
     named
 }

@@ -148,6 +148,11 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
             r#"the tolerance is "off", so a captured delivery stays valid for ever; set one longer than the sender's retries"#,
         ),
         (
+            scheme.has_equal_events && settings.dedupe.is_some(),
+            "this sender's events can be equal in every part, and of those that have no id, \
+             `dedupe` forwards only the first; remove it unless that is what you want",
+        ),
+        (
             secrets.is_lacking(now) && !settings.has_tenants(),
             "there is no usable secret, so deliveries get 503 until one is added",
         ),

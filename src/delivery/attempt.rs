@@ -56,7 +56,7 @@ impl<'a> Attempt<'a> {
         let sent = Sent {
             signers: &marks.signers,
             label,
-            target: outbound.receipt.target().clone(),
+            target: outbound.receipt.delivery().target.clone(),
             timing: outbound.timing,
             is_test: outbound.receipt.is_test(),
         };

@@ -1,16 +1,13 @@
 //! Answers the registration requests that an app behind hookvet could not.
 
-use std::sync::Arc;
-
 use http::Method;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use jiff::Timestamp;
 
-use super::Proxy;
-use super::answer::{Answer, Shortage};
+use super::answer::Answer;
 use crate::config::Route;
-use crate::scheme::{Handshake, confirmation, handshake};
-use crate::secret::published;
+use crate::scheme::{Handshake, handshake};
+
 use crate::verify::{Delivery, Verified};
 
 /// These are not signed, and none is forwarded.
@@ -24,7 +21,7 @@ pub fn before_verifying(route: &Route, request: &Delivery) -> Result<(), Answer>
     }
 }
 
-fn as_text(body: String) -> Answer {
+pub fn as_text(body: String) -> Answer {
     Answer::Handshake {
         content_type: "text/plain; charset=utf-8",
         body,
@@ -84,58 +81,4 @@ pub fn after_verifying(route: &Route, verified: &Verified) -> Result<(), Answer>
             body,
         },
     ))
-}
-
-/// The path and query that confirm it, if this is SNS's request for that. A route that fetches
-/// nothing leaves it to the app.
-pub fn subscription_to_confirm(
-    route: &Route,
-    verified: &Verified,
-) -> Option<Result<String, &'static str>> {
-    let verifier = &route.verifier;
-    let may_call = verifier.secrets.subscription.is_some() || route.settings.has_keys_url;
-    let seal = verified
-        .seal()
-        .filter(|_| may_call && verifier.scheme.handshake == Some(Handshake::Sns))?;
-    confirmation(seal, verifier.expected())
-}
-
-pub async fn confirm(
-    proxy: &Proxy,
-    route: &Arc<Route>,
-    target: Result<String, &'static str>,
-) -> Answer {
-    let failed = |why: String| Answer::Unavailable(Shortage::Confirming(why));
-    let target = match target {
-        Ok(target) => target,
-        Err(why) => return Answer::BadHandshake(Some(why)),
-    };
-    let Ok(_turn) = proxy.confirming.try_acquire() else {
-        return failed("others are being confirmed".into());
-    };
-    let own = route.clone();
-    let confirmed = tokio::task::spawn_blocking(move || {
-        let (url, secrets) = (
-            own.verifier.expected().keys_url.as_deref(),
-            &own.verifier.secrets,
-        );
-        published::confirm(
-            url.unwrap_or_default(),
-            &target,
-            secrets.authorities.as_deref(),
-        )
-    });
-    match confirmed
-        .await
-        .unwrap_or_else(|error| Err(error.to_string()))
-    {
-        Ok(()) => {
-            tracing::info!(
-                route = route.settings.name,
-                "confirmed a subscription to the route's topic"
-            );
-            as_text(String::new())
-        }
-        Err(why) => failed(why),
-    }
 }

@@ -2,6 +2,7 @@
 
 mod answer;
 mod attempt;
+mod confirmation;
 mod diagnosis;
 mod fleet;
 mod forward;

@@ -18,7 +18,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use super::{fleet, held, keeping, keys, stocktaking};
 use crate::net::Incident;
 
-use super::{Proxy, request};
+use super::{Proxy, Routes, request};
 use crate::config::{Loader, Reloader, Snapshot, Watcher};
 use crate::net::{Listener, Peer, Reply, Service};
 
@@ -311,6 +311,7 @@ fn keep_current(watcher: Watcher, proxy: &Proxy) {
             for doubt in doubts(&snapshot).iter().filter(|it| !known.contains(it)) {
                 tracing::warn!("{doubt}");
             }
+            warn_of_ended_fetching(&before, &snapshot);
             proxy.apply(snapshot);
             if alarms.is_empty() {
                 proxy.process.reloads_succeeded.add();
@@ -325,6 +326,24 @@ fn keep_current(watcher: Watcher, proxy: &Proxy) {
         let before = std::mem::replace(&mut inventory, take_inventory());
         inventory.log_changes_since(&before);
     });
+}
+
+fn warn_of_ended_fetching(before: &Routes, now: &Snapshot) {
+    let pasted = now
+        .routes
+        .iter()
+        .filter(|it| it.verifier.secrets.subscription.is_none());
+    for route in pasted.map(|it| &it.settings.name) {
+        if before
+            .declared(route)
+            .is_some_and(|it| it.verifier().secrets.subscription.is_some())
+        {
+            tracing::warn!(
+                route,
+                "the sender's keys are no longer fetched or accepted, since the route has its own"
+            );
+        }
+    }
 }
 
 async fn keep_house(proxy: Arc<Proxy>) {

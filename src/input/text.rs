@@ -40,7 +40,9 @@ pub struct NotText {
 
 impl std::fmt::Display for NotText {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("this is neither UTF-8 nor UTF-16 text; save the file as UTF-8")
+        f.write_str(
+            "this is neither UTF-8 nor UTF-16 text; save the file as UTF-8, or a key as PEM",
+        )
     }
 }
 

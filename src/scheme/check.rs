@@ -65,6 +65,8 @@ pub enum Wanted {
     Expect(String),
     /// The URL that hookvet takes to have been called.
     Url,
+    /// The profile of RFC 9421, which needs this component.
+    Covered(String),
     Scheme,
 }
 

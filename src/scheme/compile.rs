@@ -141,6 +141,7 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         takes_several: signature.several.or(false) || signature.numbered.or(false),
         handshake: definition.handshake.value,
         distinct_by: definition.distinct_by.items().to_vec(),
+        has_equal_events: definition.equal_events.or(false),
         quiet_period: definition.quiet_period.value,
         rotation: definition.rotation.value.clone(),
         note: definition.note.value.clone(),

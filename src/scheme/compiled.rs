@@ -38,6 +38,8 @@ pub struct Scheme {
     pub(super) id: Option<Location>,
     pub(super) kid: Option<Location>,
     pub distinct_by: Vec<DistinctPart>,
+    /// Two events can be equal in every part.
+    pub has_equal_events: bool,
     pub key: KeyFormat,
     /// Every header that verification reads.
     pub headers: Vec<HeaderName>,

@@ -35,6 +35,9 @@ section! {
         /// The unsigned parts that tell two events with one body apart: "url", "method" or
         /// "header:NAME".
         distinct_by: OneOrMany<DistinctPart>,
+        /// Two events can be equal in every part. Without an id or `dedupe`, no request is then
+        /// taken for another attempt at an earlier one.
+        equal_events: bool,
         /// Where the id of the signing key is.
         kid: KidField,
         /// How a secret's text becomes the key.
@@ -388,7 +391,7 @@ impl Definition {
         );
         inherit!(self, parent; algorithm, signed, alternatives, id, kid, tolerance, methods);
         inherit!(self, parent; envelope, body, checks, expect, shared_key, keys, certificate);
-        inherit!(self, parent; marked_by, leeway);
+        inherit!(self, parent; marked_by, leeway, equal_events);
         inherit!(self, parent; max_body, reject_status, signed_before_gzip, handshake);
         inherit!(self, parent; distinct_by, quiet_period, siblings, other_signatures, needs_reply);
     }

@@ -166,9 +166,15 @@ impl KeyFormat {
             None if self.kinds.contains(&KeyKind::Root) => {
                 "is not a certificate; give the sender's root in PEM or base64".into()
             }
-            None => "is not a public key of the kind this scheme uses; copy the sender's \
-                 verification key"
-                .into(),
+            None if text.starts_with("http") => "is a URL; put it in `keys_url`".into(),
+            None => format!(
+                "is not a public key of the kind this scheme uses ({:?}); copy the sender's \
+                 verification key",
+                self.kinds
+                    .iter()
+                    .find(|kind| kind.is_public())
+                    .unwrap_or(&KeyKind::Shared)
+            ),
         })
     }
 }

@@ -34,6 +34,13 @@ pub struct Secret {
 }
 
 impl Secret {
+    /// Enough to compare with the sender's page. The end of a public key's text is only its wrapping.
+    pub fn masked(&self) -> String {
+        if self.text.expose().ends_with(['}', '-', '"']) && self.materials[0].kind.is_public() {
+            return "a public key".into();
+        }
+        self.text.masked()
+    }
     pub fn new(
         spec: &SecretSpec,
         text: SecretText,

@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue};
 use serde::Serialize;
 
 use crate::input::text::printable;
-use crate::scheme::Scheme;
+use crate::scheme::{Scheme, credentials_in};
 use crate::verify::{Delivery, indent_json};
 
 const MAX_BODY: usize = 64 << 10;
@@ -96,9 +96,7 @@ pub(super) fn without_credentials(
         .headers
         .iter()
         .filter(|(name, _)| !is_harmless(name, scheme));
-    let tokens = scheme
-        .map(|it| it.tokens_in(&delivery.body))
-        .unwrap_or_default();
+    let tokens = credentials_in(&delivery.body, scheme);
     let values = hidden
         .filter_map(|(_, value)| value.to_str().ok())
         .chain(tokens.iter().map(AsRef::as_ref))
@@ -110,7 +108,7 @@ pub(super) fn without_credentials(
 }
 
 fn without_tokens<'a>(body: &'a [u8], scheme: Option<&Scheme>) -> Cow<'a, [u8]> {
-    let tokens = scheme.map(|it| it.tokens_in(body)).unwrap_or_default();
+    let tokens = credentials_in(body, scheme);
     if tokens.is_empty() {
         return body.into();
     }

@@ -221,8 +221,8 @@ impl RouteReport {
         );
         Some(match state {
             HeldState::Unverified => Urgency::Info.say(format!(
-                "{count} held unverified, the oldest for {age}: adding the right secret releases \
-                 what is real"
+                "{count} held unverified, the oldest for {age}: the right secret or setting \
+                 releases what is real"
             )),
             HeldState::Released | HeldState::Undelivered => {
                 Urgency::attention_if(state == HeldState::Undelivered && age > HELD_TOO_LONG)

@@ -266,8 +266,8 @@ impl RouteTelemetry {
         };
         let latest = recent.latest.as_ref().filter(stands);
         let Some(latest) = latest.filter(|_| reason != Reason::NoSecret) else {
-            let remedy = "none had a sender's headers, so a scanner sent them, or something in \
-                          front drops headers";
+            let remedy = "none had a sender's headers, so a scanner sent them, signing is \
+                          off at the sender, or something in front drops headers";
             return (recent.noise > 0 && reason != Reason::NoSecret)
                 .then(|| Urgency::Info.say(say(recent.noise, remedy)));
         };

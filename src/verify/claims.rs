@@ -128,7 +128,7 @@ impl Verifier {
 
     /// `None` unless the route fetches keys, and a new one could make this request good.
     pub fn wanted_key(&self, rejected: &Rejected, arrived: Timestamp) -> Option<WantedKey> {
-        self.secrets.subscription.as_ref()?;
+        let subscription = self.secrets.subscription.as_ref()?;
         let Rejected {
             failure,
             delivery,
@@ -138,7 +138,8 @@ impl Verifier {
             Cause::UnknownKey(_) => {
                 Some(String::from_utf8_lossy(self.unknown_kid(claims)?).into_owned())
             }
-            Cause::Mismatch { .. } if claims.kids.is_empty() => None,
+            // In a set, a new key may have taken over the id of the one that was tried.
+            Cause::Mismatch { .. } if !subscription.publisher.is_by_id => None,
             _ => return None,
         };
         let is_for_route = kid.is_some()

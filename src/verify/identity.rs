@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName};
 use sha2::{Digest, Sha256};
 
 use super::{Delivery, Verified, Verifier};
-use crate::scheme::{Claims, DistinctPart, Request};
+use crate::scheme::{Claims, DistinctPart, Request, random_bytes};
 
 /// Bounds what one delivery can add to the ledger.
 const MAX_UNMATCHED: usize = 16;
@@ -59,6 +59,16 @@ impl Verifier {
         // Each under its name, so that (1, 23) is not (12, 3).
         for name in self.scheme.primary().template.headers() {
             push_header(&mut parts, name, request.headers);
+        }
+        if self.scheme.has_equal_events
+            && unsigned_id == UnsignedId::Counts
+            && self
+                .scheme
+                .delivery_id(signed.claims, signed.content)
+                .is_none()
+        {
+            // Nothing could show that another request is this event.
+            parts.extend(random_bytes::<16>());
         }
         qualify(shorten(hash), &parts)
     }

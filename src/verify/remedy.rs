@@ -49,7 +49,8 @@ impl Cause {
             Self::Unmet(unmet) => unmet_remedy(unmet, spelling),
             Self::OtherBody => {
                 "the signature is good, but was made for another body; something in front of \
-                 hookvet rewrites bodies, or someone reuses a captured signature"
+                 hookvet rewrites bodies, someone reuses a captured signature, or a scheme of \
+                 yours has the wrong `body.encoding`"
                     .into()
             }
             Self::Expired(by) => format!(
@@ -94,6 +95,11 @@ impl Cause {
                  that in {}",
                     spelling.key("expect")
                 )
+            }
+            Self::Mismatch { .. } if !site.fetches && site.scheme.publication.url.is_some() => {
+                "matches none of the pasted keys; if this is the real sender, remove those, so \
+                 that its own are fetched"
+                    .into()
             }
             Self::Mismatch { checked_url: None } if site.fetches => {
                 "matches none of the keys that the sender publishes, so it is a forgery, or \
@@ -229,6 +235,16 @@ fn unmet_remedy(
             format!("{what} is `{found}`")
         });
     match wanted {
+        Wanted::Covered(name) if name == "content-digest" => {
+            "the signature does not cover `content-digest`, so anyone could change the body; have \
+             the sender cover it"
+                .into()
+        }
+        Wanted::Covered(name) => format!(
+            "the signature does not cover `{name}`; have the sender cover it, or list what must be \
+             covered as `components` in {}",
+            spelling.key("expect")
+        ),
         Wanted::Expect(name) => format!(
             "{fact}, which is not the route's `{name}`; only if that is yours, put it in {}, \
              since another of the sender's customers can send such a request",

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{Delivery, Label};
-use crate::scheme::{Claims, Key, Seal};
+use crate::scheme::{Claims, Key};
 use crate::secret::{Secret, SecretSet};
 
 /// Only this module's parent can make one.
@@ -54,13 +54,6 @@ impl Verified {
         self.stamp
     }
 
-    /// Of a signature that matched, if it came in an envelope.
-    pub fn seal(&self) -> Option<&Seal> {
-        self.claims.signatures[*self.matches.signatures.first()?]
-            .seal
-            .as_deref()
-    }
-
     pub fn is_test(&self) -> bool {
         self.is_test
     }
@@ -102,8 +95,8 @@ impl Receipt {
         self.is_test
     }
 
-    pub fn target(&self) -> &http::uri::PathAndQuery {
-        &self.delivery.target
+    pub fn delivery(&self) -> &Delivery {
+        &self.delivery
     }
 
     pub fn into_delivery(self) -> Delivery {

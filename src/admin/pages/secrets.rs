@@ -37,7 +37,8 @@ impl Page<'_> {
                 html! { @if let Some(created) = secret.created_at { (Span::between(created, now)) } @else { span.muted { "unknown" } } },
                 when(secret.expires_at, "never"),
                 when(secret.last_needed_at, "not seen"),
-                self.actions(&report.name, view, can_sign, may_reveal),
+                if route_state.verifier().secrets[index].is_published() { html! { span.muted { "–" } } }
+                else { self.actions(&report.name, view, can_sign, may_reveal) },
             ]
         });
         html! {
@@ -84,7 +85,9 @@ impl Page<'_> {
 
     pub(super) fn new_secret(&self, route_state: &RouteState) -> Markup {
         let settings = route_state.settings();
-        if settings.secrets.keyring.is_none() {
+        if route_state.verifier().secrets.subscription.is_some() {
+            return html! { p.more { "These follow the sender by themselves. A route with a key of its own would fetch none." } };
+        } else if settings.secrets.keyring.is_none() {
             let folder = settings.secrets.specs.iter().find_map(|spec| {
                 if let Source::Dir(folder) = &spec.source {
                     Some(folder)

@@ -37,7 +37,7 @@ impl Context<'_> {
             let each = secrets.states(now).map(|(secret, state)| {
                 let (id, life) = (&secret.id, secret.life);
                 json!({
-                    "id": id, "masked": secret.text.masked(), "state": state, "source": secret.origin.to_string(),
+                    "id": id, "masked": secret.masked(), "state": state, "source": secret.origin.to_string(),
                     "created_at": life.created_at, "expires_at": life.end(), "last_matched_at": last_use(id),
                 })
             });
@@ -71,7 +71,7 @@ impl Context<'_> {
             );
             [
                 secret.id.clone(),
-                secret.text.masked(),
+                secret.masked(),
                 state.to_string(),
                 age,
                 relative(secret.life.end(), "-"),

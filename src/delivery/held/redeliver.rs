@@ -7,7 +7,9 @@ use jiff::Timestamp;
 use super::dispatcher::{Dispatcher, TICK};
 use crate::config::OnError;
 use crate::delivery::RouteState;
+use crate::delivery::answer::Answer;
 use crate::delivery::attempt::{Attempt, NotSent};
+use crate::delivery::confirmation::Confirmation;
 use crate::delivery::forward::{Forwarded, Outbound, Timing};
 use crate::delivery::retry::{MAX_PAUSE, timeout_after};
 use crate::input::Span;
@@ -58,6 +60,9 @@ impl Dispatcher {
                 return AppHealth::Well;
             }
         };
+        if let Some(asked) = Confirmation::asked_by(receipt.delivery(), route.loaded()) {
+            return self.confirm(asked, &waiting.held, &route).await;
+        }
         let Waiting {
             held,
             marks,
@@ -137,6 +142,33 @@ impl Dispatcher {
         };
         lease.settle(settlement, Timestamp::now()).await;
         self.record(held, outcome).await;
+        AppHealth::Well
+    }
+
+    async fn confirm(&self, asked: Confirmation, held: &Held, route: &RouteState) -> AppHealth {
+        let began = Timestamp::now();
+        let ending = match asked.make(&self.proxy, route.loaded()).await {
+            Ok(()) => Ending::Delivered(journal::Attempt {
+                at: began,
+                millis: Span::between(began, Timestamp::now()).0.as_millis() as u32,
+                status: None,
+                reason: None,
+                reply: "hookvet confirmed the subscription, and the app was not called".into(),
+                is_resend: false,
+            }),
+            Err(answer) => {
+                answer.occurrence().inspect(|it| route.telemetry.met(it));
+                let note = "the subscription could not be confirmed".into();
+                match answer {
+                    Answer::BadHandshake(_) => Ending::Dead(None, note),
+                    _ => Ending::Postponed {
+                        until: Span(MAX_PAUSE).after(began),
+                        note,
+                    },
+                }
+            }
+        };
+        self.record(held, ending).await;
         AppHealth::Well
     }
 

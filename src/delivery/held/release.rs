@@ -9,17 +9,24 @@ use super::dispatcher::{Dispatcher, TICK};
 use crate::config::Route;
 use crate::delivery::Routes;
 use crate::duty::Duty;
+use crate::input::Span;
 use crate::store::deliveries::{Filter, Held, HeldState, Verdict};
 use crate::store::ledger::Marks;
 use crate::store::{Database, Purpose, StoreError};
 use crate::telemetry::RouteTelemetry;
 use crate::verify::{Delivery, WantedKey};
 
+/// A key may be published a little after its first use. A stranger's ids are not asked for longer.
+const KEY_PATIENCE: Span = Span::seconds(600);
+const KEY_PAUSE: Duration = Duration::from_secs(6);
+
 /// How far one route's unverified deliveries have been checked, and against what.
 #[derive(Clone, Default)]
 struct Cursor {
     against: [u8; 32],
     checked_through: i64,
+    /// When to go back to the first delivery that waits for a key, and the id before that one's.
+    second_look: Option<(Instant, i64)>,
 }
 
 /// What checking a held delivery again has shown.
@@ -28,6 +35,8 @@ enum Finding {
     Authentic(Verdict, Vec<usize>),
     /// Signed only with secrets that are retired or revoked.
     Barred,
+    /// Its key has been asked for.
+    Keyless,
     Unknown,
 }
 
@@ -77,7 +86,7 @@ impl Dispatcher {
         if cursor.against != against {
             *cursor = Cursor {
                 against,
-                checked_through: 0,
+                ..Cursor::default()
             };
         }
         let filter = Filter {
@@ -95,15 +104,21 @@ impl Dispatcher {
             return Ok(false);
         };
 
+        let keyless = findings.iter().find(|(held, finding)| {
+            matches!(finding, Finding::Keyless) && now < KEY_PATIENCE.after(held.arrived_at)
+        });
+        let second_look = keyless.map(|(held, _)| (Instant::now() + KEY_PAUSE, held.id - 1));
+        cursor.second_look = cursor.second_look.or(second_look);
+
         if findings
             .iter()
-            .any(|(_, finding)| !matches!(finding, Finding::Unknown))
+            .any(|(_, finding)| matches!(finding, Finding::Authentic(..) | Finding::Barred))
         {
             let signings: Vec<_> = findings
                 .iter()
                 .filter_map(|(held, finding)| match finding {
                     Finding::Authentic(_, matched) => Some((matched.clone(), held.arrived_at)),
-                    Finding::Barred | Finding::Unknown => None,
+                    Finding::Barred | Finding::Keyless | Finding::Unknown => None,
                 })
                 .collect();
             let expires_at = route.settings.retry_window().after(now);
@@ -115,7 +130,7 @@ impl Dispatcher {
                             database.promote(held, verdict, expires_at)
                         }
                         Finding::Barred => database.discard_if_unverified(held.id),
-                        Finding::Unknown => Ok(()),
+                        Finding::Keyless | Finding::Unknown => Ok(()),
                     })
             };
             self.store.write(Purpose::Upkeep, apply).await?;
@@ -139,7 +154,13 @@ fn find_unchecked(
         let Some(route) = routes.named(&name) else {
             continue;
         };
-        let cursor = known.remove(&name).unwrap_or_default();
+        let mut cursor = known.remove(&name).unwrap_or_default();
+        if let Some((_, id)) = cursor
+            .second_look
+            .take_if(|(due, _)| *due <= Instant::now())
+        {
+            cursor.checked_through = id;
+        }
         if cursor.against != route.loaded().grounds(now) || Some(cursor.checked_through) < newest {
             unchecked.push(name.clone());
         }
@@ -193,6 +214,7 @@ fn judge(mut delivery: Delivery, held: &Held, route: &Route, now: Timestamp) -> 
             {
                 it.publisher
                     .ask_for(kid.as_deref(), rejected.delivery.via.client);
+                return kid.map_or(Finding::Unknown, |_| Finding::Keyless);
             }
             Finding::Unknown
         }

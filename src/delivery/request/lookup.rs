@@ -31,7 +31,7 @@ impl Exchange<'_> {
                 None => "the route has just changed".into(),
             },
             Finding::Absent => return None,
-            // Where requests name no key, each forgery looks like a new one.
+            // Where no unknown key is named, each forgery looks like a new one.
             Finding::Busy if kid.is_none() && !verifier.secrets.is_empty() => return None,
             Finding::Busy => {
                 format!("so many unknown keys are named that {origin} is asked for them in turn")

@@ -16,6 +16,7 @@ use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Body;
 
 use super::answer::{Answer, Shortage};
+use super::confirmation::Confirmation;
 use super::{Proxy, Routes, handshake, via};
 use crate::config::NoRoute;
 use crate::input::text::printable;
@@ -91,12 +92,11 @@ impl Exchange<'_> {
             .map_err(|answer| refuse(answer, verified.delivery()))?;
         if this.route.settings().only_observes() {
             return Ok(this.observe(verified, now));
-        } else if let Some(target) =
-            handshake::subscription_to_confirm(this.route.loaded(), &verified)
+        } else if let Some(asked) = Confirmation::asked_by(verified.delivery(), this.route.loaded())
         {
-            let answer =
-                Box::pin(handshake::confirm(this.proxy, this.route.loaded(), target)).await;
-            return Err(refuse(answer, verified.delivery()));
+            let made = Box::pin(asked.make(this.proxy, this.route.loaded())).await;
+            made.map_err(|answer| refuse(answer, verified.delivery()))?;
+            return Ok(handshake::as_text(String::new()));
         }
         Ok(this.forward_or_hold(verified, now, &reservation).await)
     }

@@ -152,16 +152,8 @@ fn read(
         .into_iter()
         .find(|name| !covers(name) && !is_needless(name))
     {
-        let found = format!("a list without {name}");
-        return Err(Fault::Unexpected(Unmet::new(
-            "what the signature covers",
-            Some(&found),
-            if name == DIGEST {
-                Wanted::Scheme
-            } else {
-                Wanted::Expect("components".into())
-            },
-        )));
+        let wanted = Wanted::Covered(name.into());
+        return Err(Fault::Unexpected(Unmet::new("a component", None, wanted)));
     } else if lines(&components, request).is_none() {
         return Err(HeaderFault::Malformed(
             INPUT,

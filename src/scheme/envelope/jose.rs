@@ -36,7 +36,7 @@ pub fn open(scheme: &Scheme, request: Request) -> Result<Vec<Signature>, Fault> 
 }
 
 /// At least one.
-pub fn in_body<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<Vec<Cow<'a, str>>, &'static str> {
+fn in_body<'a>(scheme: &Scheme, body: &'a [u8]) -> Result<Vec<Cow<'a, str>>, &'static str> {
     let Carrier::Json(path) = &scheme.carrier else {
         let whole = std::str::from_utf8(body)
             .ok()

@@ -167,14 +167,6 @@ impl Scheme {
         let leaf = leaf.and_then(|it| Key::new(self.variants[signature.variant].algorithm, &it));
         leaf.map(Cow::Owned).ok_or("has another kind of key")
     }
-
-    /// The bearer tokens in a body, which must not be shown.
-    pub fn tokens_in<'a>(&self, body: &'a [u8]) -> Vec<Cow<'a, str>> {
-        jose::in_body(self, body)
-            .ok()
-            .filter(|_| self.is_unbound())
-            .unwrap_or_default()
-    }
 }
 
 fn claim<'a>(seal: &'a Seal, path: &str) -> Option<Cow<'a, str>> {

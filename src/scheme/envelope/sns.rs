@@ -171,7 +171,7 @@ pub fn host(expected: &Expected) -> Result<String, &'static str> {
             .all(|it| it.is_ascii_lowercase() || it.is_ascii_digit() || it == b'-');
         let is_region =
             is_plain && region.ends_with(|c: char| c.is_ascii_digit()) && !region.starts_with("s3");
-        is_region.then(|| {
+        (is_region && !arn.contains('*')).then(|| {
             format!(
                 "sns.{region}.amazonaws.com{}",
                 if partition == "aws-cn" { ".cn" } else { "" }
@@ -185,7 +185,7 @@ pub fn host(expected: &Expected) -> Result<String, &'static str> {
             "the topics are in several regions, each with its own keys; use a route for each \
              region",
         ),
-        _ => Err("`topic_arn` is not a topic's ARN; write it like \
+        _ => Err("`topic_arn` is not one topic's ARN; write it like \
              arn:aws:sns:us-east-1:111122223333:orders"),
     }
 }
@@ -238,6 +238,7 @@ mod tests {
             "arn:aws:sns:evil.example/1:1:a",
             "arn:aws:sqs:eu-west-1:1:a",
             "arn:aws:sns:eu-west-1:1:a:subscription",
+            "arn:aws:sns:eu-west-1:1:*",
             "orders",
         ] {
             assert!(host_for(&[arn]).is_err(), "{arn}");

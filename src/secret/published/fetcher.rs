@@ -44,6 +44,8 @@ pub enum Fetched {
     Unchanged(Duration),
     /// It has no key with that id.
     Absent,
+    /// With a status that a storage service has for a missing file, and a firewall for everything.
+    Denied(u16),
 }
 
 /// Asks one source. Its errors are in our own words, never the source's.
@@ -111,6 +113,10 @@ impl Fetcher {
                 "answered {status}, and redirects are not followed; put the final URL in `keys_url`"
             )),
             _ if kid.is_some() && self.says_absent(&reply) => Ok(Fetched::Absent),
+            // Where credentials are sent, a refusal may be about those.
+            400 | 403 if kid.is_some() && self.scheme.publication.auth.is_none() => {
+                Ok(Fetched::Denied(status))
+            }
             400 | 401 | 403 if credentials.secret.is_some() => {
                 self.token = None;
                 Err(format!(
@@ -123,7 +129,6 @@ impl Fetcher {
         }
     }
 
-    /// Where credentials are sent, a refusal may be about those.
     fn says_absent(&self, reply: &Response<Vec<u8>>) -> bool {
         let publication = &self.scheme.publication;
         let mentions =
@@ -131,7 +136,7 @@ impl Fetcher {
         match reply.status().as_u16() {
             400..500 if let Some(text) = &publication.unknown => mentions(text),
             404 | 410 => true,
-            400 | 403 => publication.auth.is_none(),
+
             _ => false,
         }
     }

@@ -318,10 +318,16 @@ impl Publisher {
 impl State {
     fn take_in(&mut self, id: &str, fetched: Result<Fetched, String>) -> Result<(), String> {
         let (now, wanted) = (Timestamp::now(), std::mem::take(&mut self.wanted));
+        let fetched = match fetched {
+            Ok(Fetched::Denied(status)) if self.shelf.has(id) => Err(format!(
+                "answered {status} for a key that it gave before; check what lies in between"
+            )),
+            other => other,
+        };
         let has_changed = match fetched {
             Ok(Fetched::Keys(keys, lasts)) => self.shelf.put(id, Some(keys), lasts),
             Ok(Fetched::Unchanged(lasts)) => self.shelf.put(id, None, lasts),
-            Ok(Fetched::Absent) => {
+            Ok(Fetched::Absent | Fetched::Denied(_)) => {
                 self.demand.note_miss(id);
                 self.shelf.remove(id)
             }

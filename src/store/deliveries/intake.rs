@@ -129,6 +129,12 @@ impl Intake {
         };
         // Copied only now: in a flood, most do not get this far.
         let arrival = Arrival {
+            note: match reason {
+                Reason::WrongClaim => "does not fit the route's `expect`",
+                Reason::UnknownKey => "names a key that the route lacks",
+                _ => "matches no usable secret",
+            }
+            .into(),
             reason: Some(reason.name().into()),
             ..new.arrival()
         };
@@ -189,7 +195,7 @@ impl ToHold<'_> {
             next_attempt_at: self.arrived_at,
             attempts: 0,
             delivery_id: self.delivery_id.clone(),
-            note: "matches no usable secret".into(),
+            note: String::new(),
             peer: self.delivery.via.client.to_string(),
             reason: None,
             keep: self.route.keep,

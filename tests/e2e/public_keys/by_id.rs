@@ -310,3 +310,25 @@ fn ebay_gets_one_token_for_all_its_keys() {
     }
     assert_eq!(server.count(), 3);
 }
+
+#[test]
+fn a_key_that_was_had_stays_when_its_host_begins_to_answer_403() {
+    let server = App::start();
+    server.serve_as_sns(&[NEW], 200);
+    let proxy = serve(&server.for_sns());
+    assert_eq!(proxy.status(&NEW.sns("Notification", |_| {})), 200);
+    server.answer(403);
+    proxy.signal(rustix::process::Signal::HUP);
+    proxy.logged("answered 403 for a key that it gave before");
+    assert_eq!(proxy.status(&NEW.sns("Notification", |_| {})), 200);
+}
+
+#[test]
+fn check_online_shows_whether_the_host_of_single_keys_answers() {
+    let server = App::start();
+    let site = site(&server.for_sns());
+    server.answer(500);
+    site.run("check --online").exits(2).says(&["answered 500"]);
+    server.answer(404);
+    site.run("check --online").exits(0).says(&["it answers"]);
+}

@@ -10,10 +10,7 @@ use super::*;
 fn keys_are_fetched_ahead_of_need_and_are_secrets_like_any_other() {
     let server = App::publishing(&[NEW, OLD]);
     let proxy = fetching_from(&server, &format!("{ADMIN}\n{KEYRING}"));
-    assert_eq!(
-        [NEW, OLD, Rsa(2, "old")].map(|key| proxy.status(&key.push())),
-        [200, 200, 401]
-    );
+    assert_eq!([NEW, OLD].map(|key| proxy.status(&key.push())), [200, 200]);
     assert_eq!(
         (server.count(), proxy.app.last().header("hookvet-secret-id")),
         (1, Some("old"))
@@ -27,6 +24,7 @@ fn keys_are_fetched_ahead_of_need_and_are_secrets_like_any_other() {
         .map(|it| proxy.metric(it)),
         [1; 3]
     );
+    assert_eq!(proxy.status(&Rsa(2, "old").push()), 401);
     assert_lacks(
         &proxy
             .run("status")
@@ -307,4 +305,16 @@ fn where_requests_name_no_key_a_mismatch_looks_for_a_new_one() {
     assert_eq!(status(OLD), 200);
     server.publish(&[NEW], 3600);
     assert_eq!([NEW, OLD].map(status), [200, 401]);
+}
+
+#[test]
+fn a_new_key_under_the_old_keys_id_refuses_nothing() {
+    let server = App::publishing(&[Rsa(0, "only")]);
+    let proxy = fetching_from(&server, "");
+    assert_eq!(proxy.status(&Rsa(0, "only").push()), 200);
+    server.publish(&[Rsa(1, "only")], 3600);
+    assert_eq!(
+        [1, 0].map(|key| proxy.status(&Rsa(key, "only").push())),
+        [200, 401]
+    );
 }

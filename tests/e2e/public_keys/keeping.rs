@@ -111,3 +111,56 @@ on_postgres_too!(
     the_last_good_keys_outlast_a_restart_in_an_outage,
     what_came_while_its_key_could_not_be_had_reaches_the_app_once_and_with_no_retry
 );
+
+#[test]
+fn a_held_confirmation_is_confirmed_by_hookvet_and_not_left_to_the_app() {
+    let server = App::start();
+    server.answer(500);
+    let proxy = serve(&format!(
+        "{STORE}\n{}\nhold_unverified = '1h'",
+        server.for_sns()
+    ));
+    assert_eq!(
+        proxy.status(&NEW.sns("SubscriptionConfirmation", |_| {})),
+        503
+    );
+    proxy.wait_for_metric("held_deliveries state=unverified", 1);
+    assert_lacks(&proxy.run("held show 1").exits(0).all, &["token-of-sns"]);
+    server.serve_as_sns(&[NEW], 200);
+    proxy.logged("confirmed a subscription");
+    proxy.wait_for_metric("held_deliveries", 0);
+    assert_eq!(
+        (server.last().target(), proxy.app.count()),
+        ("/?Action=ConfirmSubscription&Token=token-of-sns", 0)
+    );
+}
+
+#[test]
+fn a_held_deliverys_key_is_asked_for_again_when_it_was_published_late() {
+    let server = App::start();
+    server.serve_as_sns(&[], 200);
+    let proxy = serve(&format!(
+        "{STORE}\n{}\nhold_unverified = '1h'",
+        server.for_sns()
+    ));
+    assert_ne!(proxy.status(&NEW.sns("Notification", |_| {})), 200);
+    proxy.wait_for_metric("held_deliveries state=unverified", 1);
+    server.serve_as_sns(&[NEW], 200);
+    proxy.app.wait_for(1);
+}
+
+#[test]
+fn a_release_swallows_no_later_event_that_has_the_same_body_and_no_id() {
+    let server = App::start();
+    server.answer(500);
+    let proxy = serve(&format!(
+        "{STORE}\n{}\nhold_unverified = '1h'",
+        server.for_pubsub()
+    ));
+    let unwrapped = NEW.push().body("refresh");
+    assert_eq!(proxy.status(&unwrapped), 503);
+    server.publish(&[NEW], 3600);
+    proxy.app.wait_for(1);
+    proxy.wait_for_metric("held_deliveries", 0);
+    assert_eq!((proxy.status(&unwrapped), proxy.app.count()), (200, 2));
+}

@@ -28,7 +28,7 @@ fn a_route_that_lacks_what_its_scheme_needs_is_refused_with_where_to_find_it() {
         ),
         (
             "scheme = 'sns'\nexpect.topic_arn = 'orders'".into(),
-            "not a topic's ARN",
+            "not one topic's ARN",
         ),
         (
             "scheme = 'apple-app-store'\nexpect = { bundle_id = 'a', environment = 'Production' }"
