@@ -19,6 +19,6 @@ pub use document::{
 pub(crate) use document::{choice, section};
 pub use pick::{NotPicked, pick};
 pub use problem::{Place, Problem, Problems, nearest, suggestion};
-pub use scalars::{Count, Name, Network, Refusal};
+pub use scalars::{Count, Name, Network, Refusal, Success};
 pub use spelling::Spelling;
 pub use units::{Size, Span, Window};

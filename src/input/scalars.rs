@@ -123,6 +123,23 @@ impl Scalar for Refusal {
     }
 }
 
+/// A status that tells a sender that its delivery is safe.
+#[derive(Clone, Copy)]
+pub struct Success(pub StatusCode);
+
+impl Scalar for Success {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.trim().parse() {
+            Ok(status @ (StatusCode::OK | StatusCode::ACCEPTED)) => Ok(Self(status)),
+            _ => Err("use 200 or 202".into()),
+        }
+    }
+
+    fn schema() -> Value {
+        json!({ "enum": [200, 202] })
+    }
+}
+
 /// A whole number above zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Count(pub usize);

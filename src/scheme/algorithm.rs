@@ -13,6 +13,10 @@ choice! {
         HmacSha1 = "hmac-sha1",
         HmacSha384 = "hmac-sha384",
         HmacSha512 = "hmac-sha512",
+        /// These three are plain digests of bytes that have the secret in them.
+        Md5 = "md5",
+        Sha1 = "sha1",
+        Sha256 = "sha256",
         Ed25519 = "ed25519",
         /// Ed25519 over the SHA-256 digest of the signed bytes.
         Ed25519Sha256 = "ed25519-sha256",
@@ -75,7 +79,9 @@ impl Algorithm {
     pub fn key_kind(self) -> KeyKind {
         use Algorithm::*;
         match self {
-            HmacSha1 | HmacSha256 | HmacSha384 | HmacSha512 | Token => KeyKind::Shared,
+            HmacSha1 | HmacSha256 | HmacSha384 | HmacSha512 | Md5 | Sha1 | Sha256 | Token => {
+                KeyKind::Shared
+            }
             Ed25519 | Ed25519Sha256 => KeyKind::Ed25519,
             EcdsaP256 | EcdsaP256Sha1 | EcdsaP256Fixed => KeyKind::P256,
             EcdsaP384 | EcdsaP384Fixed => KeyKind::P384,
@@ -83,6 +89,17 @@ impl Algorithm {
             RsaSha1 | RsaSha256 | RsaSha256Twice | RsaSha384 | RsaSha512 | RsaPssSha256
             | RsaPssSha512 => KeyKind::Rsa,
         }
+    }
+
+    pub(super) fn is_plain_digest(self) -> bool {
+        matches!(self, Self::Md5 | Self::Sha1 | Self::Sha256)
+    }
+
+    pub(super) fn is_hmac(self) -> bool {
+        matches!(
+            self,
+            Self::HmacSha1 | Self::HmacSha256 | Self::HmacSha384 | Self::HmacSha512
+        )
     }
 
     pub(super) fn from_jose(name: &str) -> Option<Self> {
@@ -119,8 +136,9 @@ impl Algorithm {
     pub(super) fn fits(self, signature: &[u8]) -> bool {
         use Algorithm::*;
         let lengths = match self {
-            HmacSha1 => 20..=20,
-            HmacSha256 => 32..=32,
+            Md5 => 16..=16,
+            HmacSha1 | Sha1 => 20..=20,
+            HmacSha256 | Sha256 => 32..=32,
             HmacSha384 => 48..=48,
             HmacSha512 | Ed25519 | Ed25519Sha256 | EcdsaP256Fixed => 64..=64,
             EcdsaP384Fixed => 96..=96,

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::compile::compile;
+use super::handshake::{HandshakeEntry, HandshakeName};
 use super::{Definition, Scheme};
 use crate::input::{Named, Place, Problems, nearest, read_document, text};
 
@@ -36,6 +37,13 @@ impl Catalog {
         names
     }
 
+    /// Without the aliases. Each is compiled anew.
+    pub fn all_builtin() -> impl Iterator<Item = Arc<Scheme>> {
+        BUILTIN
+            .iter()
+            .filter_map(|(name, _)| Self::default().builtin(name))
+    }
+
     /// The built-in that `name` is another name for.
     pub fn alias_of(name: &str) -> Option<String> {
         alias(name, &mut Problems::default())?.extends.value
@@ -57,6 +65,7 @@ impl Catalog {
         let (_, line) = alias_lines().find(|(known, _)| *known == name)?;
         let own: toml_edit::DocumentMut = line.parse().ok()?;
         let mut whole: toml_edit::DocumentMut = Self::source(&parent)?.parse().ok()?;
+        whole.retain(|key, _| !Definition::OWN_KEYS.contains(&key));
         for (key, value) in own[name]
             .as_inline_table()?
             .iter()
@@ -133,6 +142,7 @@ impl Catalog {
             let message = format!("unknown scheme `{name}`; {near}`hookvet schemes` lists all");
             return Err(place.problem(message).into());
         };
+        borrow_handshakes(&mut definition, &mut problems);
         if let Some(parent) = definition.extends.get() {
             let parent =
                 self.definition(&canonical(parent), definition.extends.place(place), visited)?;
@@ -140,6 +150,23 @@ impl Catalog {
         }
         problems.or(definition)
     }
+}
+
+/// `handshake = "meta"` and `"zoom"` stand for what those built-ins spell out.
+fn borrow_handshakes(definition: &mut Definition, problems: &mut Problems) {
+    let Some(entries) = &mut definition.handshake.value else {
+        return;
+    };
+    let spelt_out = |entry| match entry {
+        HandshakeEntry::Named(name @ (HandshakeName::Meta | HandshakeName::Zoom)) => {
+            builtin(name.name(), problems).map_or(Vec::new(), |it| it.handshake.items().to_vec())
+        }
+        other => vec![other],
+    };
+    entries.0 = std::mem::take(&mut entries.0)
+        .into_iter()
+        .flat_map(spelt_out)
+        .collect();
 }
 
 fn canonical(name: &str) -> String {
@@ -201,6 +228,13 @@ mod tests {
     }
 
     #[test]
+    fn no_builtin_has_a_timestamp_that_outlasts_the_replay_guard() {
+        for scheme in Catalog::all_builtin().filter(|it| it.signs_timestamp()) {
+            assert!(scheme.tolerance.0.is_some(), "{}", scheme.name);
+        }
+    }
+
+    #[test]
     fn a_definition_may_extend_the_builtin_whose_name_it_takes() {
         let scheme =
             custom("[stripe]\nextends = 'Stripe'\nsignature.header = 'Acme-Signature'").unwrap();
@@ -226,8 +260,45 @@ mod tests {
             ("signed = '{body'", "never closed"),
             ("signed = '{header:S}{body}'", "its own header"),
             (
-                "signed = '{body}'\nhandshake = 'zoom'",
+                "signed = '{json:a}'",
+                "accept that with body = { unsigned = true }",
+            ),
+            ("signed = '{body}'\none_time = true", "`one_time` is for"),
+            (
+                "algorithm = 'sha256'\nsigned = '{body}'",
+                "needs {secret} once",
+            ),
+            ("signed = '{secret}{body}'", "needs {secret} once"),
+            ("signed = '{extra}{body}'", "go together"),
+            (
+                "signed = '{json:a}'\nbody.unsigned = true\ntimestamp.json = 't'",
+                "timestamp is not signed",
+            ),
+            (
+                "signed = '{url}{body}'\nalternatives.query = 's'",
+                "cannot cover the URL",
+            ),
+            ("signed = '{body}'\nsignature.each = 'items'", "with `each`"),
+            (
+                "signed = '{body}'\nhandshake = { method = 'GET', challenge = 'query:c', mac = \
+                 'hex' }",
                 "could be used as a signature",
+            ),
+            (
+                "signed = '{body}'\nhandshake = { method = 'POST', any_body = true }",
+                "an event could be taken for this",
+            ),
+            (
+                "signed = '{body}'\nhandshake = { method = 'POST', challenge = 'json:c' }",
+                "no body to hold",
+            ),
+            (
+                "signed = '{body}'\nhandshake = { method = 'GET', reply = '{secret}' }",
+                "remove any other",
+            ),
+            (
+                "algorithm = 'token'\nhandshake = 'zoom'",
+                "made with the scheme's HMAC",
             ),
             ("algorithm = 'token'\nsigned = '{body}'", "signs nothing"),
             (

@@ -1,17 +1,20 @@
 //! Turns a definition into a scheme, or says why it would be unsafe or could never match.
 
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderName, Method};
 use sha2::{Digest, Sha256};
 
 use super::algorithm::AlgorithmName;
 use super::compile_envelope;
-use super::compiled::{Carrier, Location};
-use super::definition::{Alternative, Encoding, Envelope, SignatureField};
+use super::compiled::{Binding, Carrier, Location};
+use super::definition::{Alternative, Envelope, SignatureField};
+use super::encoding::Encoding;
 use super::envelope::http_signature;
+use super::field::RequestField;
+use super::handshake::Handshakes;
 use super::template::Template;
 use super::{
-    Algorithm, Definition, Handshake, KeyEncoding, KeyFormat, KeyKind, Scheme, TimeFormat, Variant,
-    handshake,
+    Algorithm, Definition, Habits, KeyEncoding, KeyFormat, KeyKind, Scheme, TimeFormat, Variant,
+    coherence,
 };
 use crate::input::{Field, OneOrMany, Place, Problems, Span, Window};
 
@@ -44,34 +47,39 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         return Err(problems);
     }
 
-    let carrier = compile_envelope::carrier(signature);
-    let binding = compile_envelope::binding(definition, &carrier, &mut problems);
+    let carrier = compile_envelope::carrier(definition, signature);
+    let binding = compile_envelope::binding(definition, &carrier, &variants, &mut problems);
     let checks = compile_envelope::checks(definition, &mut problems);
-    let mut locate = |place: &Place, header, prefix, json, claim: Option<&String>| match claim {
-        Some(path) => Some(Location::Claim(path.clone())),
-        None => problems.note(place, location(header, prefix, json, signature)),
+    let handshakes = Handshakes::new(definition.handshake.items(), &mut problems);
+    let reads_fields = matches!(binding, Binding::Partial) || signature.each.given();
+    let mut locate = |place: &Place, wanted: Wanted| {
+        problems.note(place, wanted.locate(signature, reads_fields))
     };
     let timestamp = definition.timestamp.get().and_then(|it| {
-        let location = locate(
-            &it.place,
-            &it.header,
-            it.prefix.get(),
-            it.json.get(),
-            it.claim.get(),
-        );
-        Some((location?, it.format.or(TimeFormat::Seconds)))
+        let wanted = Wanted {
+            json: it.json.get(),
+            form: it.form.get(),
+            claim: it.claim.get(),
+            is_first: it.first.or(false),
+            ..Wanted::in_header(it.header.items(), &it.prefix)
+        };
+        Some((
+            locate(&it.place, wanted)?,
+            it.format.or(TimeFormat::Seconds),
+        ))
     });
-    let id = (definition.id.get()).and_then(|it| {
-        locate(
-            &it.place,
-            &it.header,
-            it.prefix.get(),
-            it.json.get(),
-            it.claim.get(),
-        )
+    let id = definition.id.get().and_then(|it| {
+        let wanted = Wanted {
+            json: it.json.get(),
+            claim: it.claim.get(),
+            ..Wanted::in_header(it.header.items(), &it.prefix)
+        };
+        locate(&it.place, wanted)
     });
     let kid = (definition.kid.get())
-        .and_then(|it| locate(&it.place, &it.header, it.prefix.get(), None, None));
+        .and_then(|it| locate(&it.place, Wanted::in_header(it.header.items(), &it.prefix)));
+    let extra = (definition.extra.get())
+        .and_then(|it| locate(&it.place, Wanted::in_header(&[], &it.prefix)));
 
     let envelope = definition.envelope.value;
     let (publication, certificate) = (
@@ -83,14 +91,21 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         .iter()
         .flat_map(|it| it.headers.iter().chain(it.template.headers()))
         .collect();
+    let mut fields: Vec<_> = variants
+        .iter()
+        .flat_map(|it| it.fields.iter().chain(it.template.fields()))
+        .cloned()
+        .collect();
     for location in timestamp
         .iter()
         .map(|(location, _)| location)
         .chain(&id)
         .chain(&kid)
     {
-        if let Location::Header { names, .. } = location {
-            headers.extend(names);
+        match location {
+            Location::Header { names, .. } => headers.extend(names),
+            Location::Fields(places) => fields.extend_from_slice(places),
+            Location::First(_) | Location::Json(_) | Location::Claim(_) => {}
         }
     }
     let of_rfc9421 = [http_signature::INPUT, http_signature::DIGEST];
@@ -106,7 +121,19 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
     identity.update(format!(
         "{envelope:?}{carrier:?}{binding:?}{checks:?}{publication:?}{certificate:?}"
     ));
+    let (each, json_in) = (
+        signature.each.value.clone(),
+        definition.json_in.value.clone(),
+    );
+    identity.update(format!("{extra:?}{each:?}{json_in:?}"));
     let scheme = Scheme {
+        extra,
+        each,
+        json_in,
+        fields,
+        handshakes,
+        habits: Habits::of(definition),
+        is_one_time: definition.one_time.or(false),
         name: name.to_owned(),
         title: definition.title.or(name.to_owned()),
         identity: identity.finalize().into(),
@@ -130,20 +157,15 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
             .or(Window(timestamp.is_some().then_some(DEFAULT_TOLERANCE))),
         methods: definition.methods.or(OneOrMany(vec![Method::POST])).0,
         max_body: definition.max_body.value,
-        reject_status: definition
-            .reject_status
-            .get()
-            .map_or(StatusCode::UNAUTHORIZED, |status| status.0),
         signed_before_gzip: definition.signed_before_gzip.or(false),
-        needs_reply: definition.needs_reply.or(false),
+
         siblings,
         other_signatures: definition.other_signatures.items().to_vec(),
         takes_several: signature.several.or(false) || signature.numbered.or(false),
-        handshake: definition.handshake.value,
+
         distinct_by: definition.distinct_by.items().to_vec(),
         has_equal_events: definition.equal_events.or(false),
-        quiet_period: definition.quiet_period.value,
-        rotation: definition.rotation.value.clone(),
+
         note: definition.note.value.clone(),
         checked: definition.checked.value.clone(),
         variants,
@@ -153,7 +175,7 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         key,
     };
     if problems.is_empty() {
-        check_coherence(&scheme, definition, &mut problems);
+        coherence::check(&scheme, definition, &mut problems);
         compile_envelope::check_coherence(&scheme, definition, &mut problems);
     }
     problems.or(scheme)
@@ -169,14 +191,21 @@ fn variant(
     own.algorithm
         .inherit(&Field::of(definition.algorithm.items().first().copied()));
     own.signed.inherit(&definition.signed);
-    own.header.inherit(&signature.header);
+    let fields = match own.query.get() {
+        Some(name) => vec![RequestField::Query(name.clone())],
+        None if own.header.given() => Vec::new(),
+        None => {
+            own.header.inherit(&signature.header);
+            signature_fields(definition, signature)
+        }
+    };
     own.prefix.inherit(&signature.prefix);
     own.encoding.inherit(&signature.encoding);
 
     let algorithm = own.algorithm.get().map_or(Algorithm::HmacSha256, |it| it.0);
     let (envelope, is_in_header) = (
         definition.envelope.value,
-        compile_envelope::carrier(signature) == Carrier::Header,
+        compile_envelope::carrier(definition, signature) == Carrier::Header && fields.is_empty(),
     );
     let token = algorithm == Algorithm::Token;
     let encoding = own
@@ -191,7 +220,8 @@ fn variant(
     if !is_in_header && own.header.given() {
         problems.add(
             &signature.place,
-            "a signature is in a header or in the body; remove one of the two",
+            "a signature is in a header, the query or the body; keep one, or list the other \
+             under `alternatives`",
         );
     } else if is_in_header
         && (!own.header.given() || own.header.get().is_some_and(|names| names.0.is_empty()))
@@ -230,6 +260,8 @@ fn variant(
         algorithm,
         template,
         headers: own.header.items().to_vec(),
+        fields,
+        after: signature.after.value.clone(),
         numbered: signature.numbered.or(false),
         prefixes: if own.prefix.items().is_empty() {
             vec![String::new()]
@@ -241,30 +273,78 @@ fn variant(
     })
 }
 
-fn location(
-    header: &Field<OneOrMany<HeaderName>>,
-    prefix: Option<&String>,
-    json: Option<&String>,
-    signature: &SignatureField,
-) -> Result<Location, &'static str> {
-    let prefix = prefix.filter(|prefix| !prefix.is_empty());
-    let within = |names: &[HeaderName]| Location::Header {
-        names: names.to_vec(),
-        prefix: prefix.cloned().unwrap_or_default(),
-    };
-    match (header.items(), prefix, json) {
-        ([], None, Some(path)) => Ok(Location::Json(path.split('.').map(str::to_owned).collect())),
-        (_, _, Some(_)) => Err("a value is in a header or in the JSON body; remove one of the two"),
-        ([], None, None) => Err("say where the value is: give `header`, `prefix` or `json`"),
-        ([], Some(_), None) => Ok(within(signature.header.items())),
-        (names, None, None)
-            if names
-                .iter()
-                .any(|name| signature.header.items().contains(name)) =>
-        {
-            Err("this is the signature's header; give the `prefix` that marks the value within it")
+/// An envelope in the body is found otherwise.
+fn signature_fields(definition: &Definition, signature: &SignatureField) -> Vec<RequestField> {
+    let in_json = signature
+        .json
+        .items()
+        .iter()
+        .filter(|_| !definition.envelope.given());
+    let mut fields: Vec<_> = in_json.cloned().map(RequestField::Json).collect();
+    fields.extend(signature.form.value.clone().map(RequestField::Form));
+    fields.extend(signature.query.value.clone().map(RequestField::Query));
+    fields
+}
+
+/// What a definition says of where a value is.
+struct Wanted<'a> {
+    headers: &'a [HeaderName],
+    prefix: Option<&'a String>,
+    json: Option<&'a String>,
+    form: Option<&'a String>,
+    claim: Option<&'a String>,
+    is_first: bool,
+}
+
+impl<'a> Wanted<'a> {
+    fn in_header(headers: &'a [HeaderName], prefix: &'a Field<String>) -> Self {
+        let prefix = prefix.get().filter(|prefix| !prefix.is_empty());
+        Self {
+            headers,
+            prefix,
+            json: None,
+            form: None,
+            claim: None,
+            is_first: false,
         }
-        (names, _, None) => Ok(within(names)),
+    }
+
+    /// With `reads_fields`, JSON is read as strictly as the scheme's signed fields are.
+    fn locate(
+        self,
+        signature: &SignatureField,
+        reads_fields: bool,
+    ) -> Result<Location, &'static str> {
+        let own = signature.header.items();
+        let within = |names: &[HeaderName]| Location::Header {
+            names: names.to_vec(),
+            prefix: self.prefix.cloned().unwrap_or_default(),
+        };
+        let in_body = self
+            .json
+            .cloned()
+            .map(RequestField::Json)
+            .into_iter()
+            .chain(self.form.cloned().map(RequestField::Form));
+        let in_body: Vec<_> = in_body.collect();
+        match (self.headers, self.prefix, &in_body[..]) {
+            _ if let Some(path) = self.claim => Ok(Location::Claim(path.clone())),
+            ([], None, [RequestField::Json(path)]) if !reads_fields => {
+                Ok(Location::Json(path.split('.').map(str::to_owned).collect()))
+            }
+            ([], None, [_, ..]) => Ok(Location::Fields(in_body)),
+            (_, _, [_, ..]) => Err("a value is in a header or in the body; remove one of the two"),
+            ([], _, []) if own.is_empty() => {
+                Err("the signature has no header for this to be in; give `header` or `json`")
+            }
+            ([], None, []) if self.is_first => Ok(Location::First(own.to_vec())),
+            ([], None, []) => Err("say where the value is: give `header`, `prefix` or `json`"),
+            ([], Some(_), []) => Ok(within(own)),
+            (names, None, []) if names.iter().any(|name| own.contains(name)) => Err(
+                "this is the signature's header; give the `prefix` that marks the value within it",
+            ),
+            (names, _, []) => Ok(within(names)),
+        }
     }
 }
 
@@ -288,79 +368,8 @@ fn key_format(definition: &Definition, variants: &[Variant]) -> KeyFormat {
     let kinds = variants.iter().map(kind).collect();
     KeyFormat {
         encodings,
+        refused: field.refused.items().to_vec(),
         prefix: field.prefix.or(String::new()),
         kinds,
-    }
-}
-
-fn check_coherence(scheme: &Scheme, definition: &Definition, problems: &mut Problems) {
-    let here = &definition.place;
-    let timestamp_in_header = matches!(scheme.timestamp, Some((Location::Header { .. }, _)));
-    let unsigned = "the timestamp is not signed, so anyone could change it and a tolerance would \
-                    protect nothing";
-    if scheme.timestamp.is_none() && scheme.tolerance.0.is_some() {
-        let message =
-            "a tolerance needs a signed timestamp; define `timestamp` or remove `tolerance`";
-        problems.add(definition.tolerance.place(here), message);
-    }
-    if scheme.methods.is_empty() {
-        problems.add(
-            definition.methods.place(here),
-            "no method would be accepted; list at least one",
-        );
-    }
-    for sibling in &scheme.siblings {
-        if sibling.algorithm.key_kind().is_public()
-            || sibling.headers.iter().any(|name| scheme.reads(name))
-        {
-            problems.add(
-                definition.siblings.place(here),
-                "a sibling needs an HMAC and a `header` of its own",
-            );
-        }
-    }
-    for variant in &scheme.variants {
-        let (template, signed) = (&variant.template, definition.signed.place(here));
-        if (variant.algorithm == Algorithm::Token) != scheme.is_token() {
-            problems.add(
-                here,
-                "a token would bypass the signature; give it a scheme and a route of its own",
-            );
-        } else if scheme.is_token() && scheme.timestamp.is_some() {
-            problems.add(
-                definition.timestamp.place(here),
-                format!("{unsigned}; remove `timestamp`"),
-            );
-        } else if timestamp_in_header && !template.has_timestamp() {
-            problems.add(
-                signed,
-                format!("{unsigned}; add {{timestamp}} to `signed` or remove `timestamp`"),
-            );
-        } else if template.has_timestamp() && !timestamp_in_header {
-            problems.add(
-                signed,
-                "{timestamp} is signed, but no header is named for it; define `timestamp`",
-            );
-        }
-        if template.has_id() && !matches!(scheme.id, Some(Location::Header { .. })) {
-            problems.add(
-                signed,
-                "{id} is signed, but no header is named for it; define `id`",
-            );
-        }
-        if template
-            .headers()
-            .any(|name| variant.headers.contains(name))
-        {
-            problems.add(
-                signed,
-                "a signature cannot cover its own header; remove that placeholder",
-            );
-        }
-        if scheme.handshake == Some(Handshake::Zoom) && !handshake::zoom_is_safe_with(template) {
-            let message = "the answer to Zoom's challenge could be used as a signature; remove \
-                           `handshake`, or sign a text that has a `:` in it, as Zoom does";
-            problems.add(definition.handshake.place(here), message);
-        }
     }
 }

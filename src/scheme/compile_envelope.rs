@@ -6,21 +6,35 @@ use x509_cert::der::oid::ObjectIdentifier;
 use super::chain::CertificateRule;
 use super::check::{Check, Spot, Variable};
 use super::compiled::{Binding, Carrier, Location};
-use super::definition::{Encoding, Envelope, KeysAuth, SignatureField};
+use super::definition::{Envelope, KeysAuth, SignatureField};
+use super::encoding::Encoding;
 use super::envelope::http_signature;
 use super::key_url::Publication;
-use super::{Definition, Scheme};
+use super::{Algorithm, Definition, Scheme, Variant};
 use crate::input::Problems;
 
-pub fn carrier(signature: &SignatureField) -> Carrier {
-    match signature.json.get() {
+pub fn carrier(definition: &Definition, signature: &SignatureField) -> Carrier {
+    match signature
+        .json
+        .items()
+        .first()
+        .filter(|_| definition.envelope.given())
+    {
         Some(path) => Carrier::Json(path.clone()),
         None if signature.body.or(false) => Carrier::Body,
         None => Carrier::Header,
     }
 }
 
-pub fn binding(definition: &Definition, carrier: &Carrier, problems: &mut Problems) -> Binding {
+pub fn binding(
+    definition: &Definition,
+    carrier: &Carrier,
+    variants: &[Variant],
+    problems: &mut Problems,
+) -> Binding {
+    if definition.envelope.value.is_none_or(Envelope::has_template) {
+        return binding_of_templates(definition, variants, problems);
+    }
     let (here, is_jwt) = (
         definition.body.place(&definition.place),
         definition.envelope.value == Some(Envelope::Jwt),
@@ -41,7 +55,10 @@ pub fn binding(definition: &Definition, carrier: &Carrier, problems: &mut Proble
             }
         }
         Some(_) if !is_jwt => {
-            problems.add(here, "only a `jwt` needs this; remove it");
+            problems.add(
+                here,
+                "this envelope says itself what covers the body; remove this",
+            );
             Binding::Signed
         }
         Some(_) | None => {
@@ -51,6 +68,34 @@ pub fn binding(definition: &Definition, carrier: &Carrier, problems: &mut Proble
             problems.add(here, message);
             Binding::Unbound
         }
+    }
+}
+
+fn binding_of_templates(
+    definition: &Definition,
+    variants: &[Variant],
+    problems: &mut Problems,
+) -> Binding {
+    let is_open = variants
+        .iter()
+        .any(|it| it.algorithm != Algorithm::Token && !it.template.covers_body());
+    let (here, body) = (&definition.place, definition.body.get());
+    if body.is_some_and(|it| it.claim.given()) {
+        problems.add(
+            definition.body.place(here),
+            "only a `jwt` has a claim for the body; remove it",
+        );
+    } else if is_open
+        && (definition.envelope.given() || !body.is_some_and(|it| it.unsigned.or(false)))
+    {
+        let message = "this does not cover the body, so anyone could change it; add {body}, or if the \
+                       sender really signs no more, accept that with body = { unsigned = true }";
+        problems.add(definition.signed.place(here), message);
+    }
+    if is_open {
+        Binding::Partial
+    } else {
+        Binding::Signed
     }
 }
 
@@ -134,7 +179,7 @@ pub fn check_coherence(scheme: &Scheme, definition: &Definition, problems: &mut 
         (
             scheme.carrier != Carrier::Header
                 && !matches!(envelope, Some(Envelope::Jwt | Envelope::Sns)),
-            "only a `jwt` can be in the body; give the signature a `header`",
+            "only a `jwt` can be the body or in it; give the signature a `header`",
         ),
         (
             !has_claims && locations.any(|it| matches!(it, Location::Claim(_))),
@@ -206,7 +251,11 @@ fn values_used(scheme: &Scheme) -> Vec<String> {
         }
     });
     let in_templates = scheme.variants.iter().flat_map(|it| it.template.expected());
-    in_checks.chain(in_templates).cloned().collect()
+    in_checks
+        .chain(in_templates)
+        .cloned()
+        .chain(scheme.handshakes.expected())
+        .collect()
 }
 
 impl Scheme {

@@ -1,13 +1,17 @@
 //! A scheme as verification uses it, and what can be asked of one.
 
-use http::{HeaderName, Method, StatusCode};
+use http::{HeaderName, Method};
 
 use super::chain::CertificateRule;
 use super::check::Check;
-use super::definition::{Encoding, Envelope, ExpectField};
+use super::definition::{Envelope, ExpectField};
+use super::encoding::Encoding;
+use super::field::RequestField;
+use super::habits::Habits;
+use super::handshake::Handshakes;
 use super::key_url::Publication;
 use super::template::Template;
-use super::{Algorithm, Checked, DistinctPart, Handshake, Key, KeyFormat, Material, TimeFormat};
+use super::{Algorithm, Checked, DistinctPart, Key, KeyFormat, Material, TimeFormat};
 use crate::input::{Size, Span, Window};
 
 /// A compiled definition.
@@ -37,6 +41,15 @@ pub struct Scheme {
     pub(super) timestamp: Option<(Location, TimeFormat)>,
     pub(super) id: Option<Location>,
     pub(super) kid: Option<Location>,
+    pub(super) extra: Option<Location>,
+    /// The JSON list of which every item must pass.
+    pub(super) each: Option<String>,
+    /// The form field that holds the JSON.
+    pub(super) json_in: Option<String>,
+    /// Every field of the query or body that verification reads.
+    pub(super) fields: Vec<RequestField>,
+    /// Each signature is made for one request, whose body it does not cover.
+    pub is_one_time: bool,
     pub distinct_by: Vec<DistinctPart>,
     /// Two events can be equal in every part.
     pub has_equal_events: bool,
@@ -46,12 +59,9 @@ pub struct Scheme {
     pub tolerance: Window,
     pub methods: Vec<Method>,
     pub max_body: Option<Size>,
-    pub reject_status: StatusCode,
     pub signed_before_gzip: bool,
-    pub needs_reply: bool,
-    pub handshake: Option<Handshake>,
-    pub quiet_period: Option<Span>,
-    pub rotation: Option<String>,
+    pub handshakes: Handshakes,
+    pub habits: Habits,
     pub note: Option<String>,
     pub checked: Option<Checked>,
     /// Differs between two schemes that could judge a request differently.
@@ -64,7 +74,11 @@ pub struct Variant {
     pub algorithm: Algorithm,
     pub template: Template,
     pub headers: Vec<HeaderName>,
+    /// Where it may be instead.
+    pub(super) fields: Vec<RequestField>,
     pub(super) numbered: bool,
+    /// What stands between a key's name and the signature.
+    pub(super) after: Option<String>,
     pub(super) prefixes: Vec<String>,
     pub(super) encoding: Encoding,
     pub(super) separator: String,
@@ -77,12 +91,17 @@ pub(super) enum Location {
         names: Vec<HeaderName>,
         prefix: String,
     },
+    /// The first entry of one of these headers.
+    First(Vec<HeaderName>),
+    /// In a body that is signed whole.
     Json(Vec<String>),
+    /// Whichever of them the request has.
+    Fields(Vec<RequestField>),
     /// With dots between levels.
     Claim(String),
 }
 
-/// Where in a request the signature is.
+/// Where in a request an envelope is.
 #[derive(Debug, PartialEq)]
 pub(super) enum Carrier {
     Header,
@@ -103,7 +122,10 @@ pub(super) enum Binding {
     },
     /// The token is the event.
     Payload,
+    /// A token that says nothing of the body.
     Unbound,
+    /// The signed bytes cover some of its fields, or none.
+    Partial,
 }
 
 impl Scheme {
@@ -134,11 +156,69 @@ impl Scheme {
 
     /// Whether every byte of the body is covered.
     pub fn signs_body(&self) -> bool {
-        self.carrier == Carrier::Header && !self.is_unbound() && !self.is_token()
+        self.carrier == Carrier::Header && !self.leaves_body_open()
+    }
+
+    /// Whether someone who has seen a delivery can change its body, or a part of that.
+    pub fn leaves_body_open(&self) -> bool {
+        self.is_unbound() || self.is_partial() || self.is_token()
+    }
+
+    /// Whether one signature fits several bodies.
+    pub fn is_partial(&self) -> bool {
+        matches!(self.binding, Binding::Partial)
+    }
+
+    /// Whether a request has several items, each of which needs a secret to vouch for it.
+    pub fn is_batched(&self) -> bool {
+        self.each.is_some()
     }
 
     pub fn has_signature_in_body(&self) -> bool {
-        self.carrier != Carrier::Header
+        self.carrier != Carrier::Header || self.signature_fields().any(RequestField::is_in_body)
+    }
+
+    pub fn signature_fields(&self) -> impl Iterator<Item = &RequestField> {
+        self.variants.iter().flat_map(|it| &it.fields)
+    }
+
+    /// The parameters of the query that would let a reader pass for the sender.
+    pub fn query_credentials(&self) -> impl Iterator<Item = &str> {
+        self.signature_fields()
+            .filter(|it| !it.is_in_body())
+            .map(RequestField::name)
+    }
+
+    /// How many times the body is gone through for its fields.
+    pub fn passes_over_body(&self) -> usize {
+        self.fields.iter().filter(|it| it.is_in_body()).count()
+    }
+
+    /// Whether the sender may wait to be asked for its password.
+    pub fn takes_basic_auth(&self) -> bool {
+        let is_basic = |it: &Variant| {
+            it.carried_by(&http::header::AUTHORIZATION) && it.prefixes[0] == "Basic "
+        };
+        self.variants.iter().any(is_basic)
+    }
+
+    /// For people: where the signature or token is.
+    pub fn describe_places(&self) -> Vec<String> {
+        let headers = self
+            .variants
+            .iter()
+            .flat_map(|it| &it.headers)
+            .map(ToString::to_string);
+        let mut places: Vec<_> = headers
+            .chain(self.signature_fields().map(ToString::to_string))
+            .collect();
+        match &self.carrier {
+            Carrier::Header => {}
+            Carrier::Body => places.push("the body".into()),
+            Carrier::Json(path) => places.push(format!("json:{path}")),
+        }
+        places.dedup();
+        places
     }
 
     pub fn takes_public_keys(&self) -> bool {
@@ -155,7 +235,7 @@ impl Scheme {
             (_, Binding::Claim { name, .. }) => format!("a JWT with the body's hash in {name}"),
             (_, Binding::Payload) => "a JWT that is the event".into(),
             (_, Binding::Unbound) => "a JWT, and not the body".into(),
-            (_, Binding::Signed) => self.primary().template.text.clone(),
+            (_, Binding::Signed | Binding::Partial) => self.primary().template.text.clone(),
         }
     }
 
@@ -165,11 +245,16 @@ impl Scheme {
 
     /// Whether the timestamp is in the body, where re-signing cannot renew it.
     pub fn has_time_in_body(&self) -> bool {
-        matches!(self.timestamp, Some((Location::Json(_), _)))
+        matches!(
+            self.timestamp,
+            Some((Location::Json(_) | Location::Fields(_), _))
+        )
     }
 
     pub fn signs_id(&self) -> bool {
         match self.id {
+            // It could come with another event's body.
+            _ if self.is_partial() => false,
             Some(Location::Json(_)) => self.signs_body(),
             // Such a token comes with many events.
             Some(Location::Claim(_)) => !self.is_unbound(),
@@ -177,7 +262,7 @@ impl Scheme {
                 .variants
                 .iter()
                 .all(|variant| variant.template.has_id()),
-            None => false,
+            Some(Location::First(_) | Location::Fields(_)) | None => false,
         }
     }
 
@@ -197,7 +282,8 @@ impl Scheme {
     /// Whether verification needs the URL, signed or not.
     pub fn reads_url(&self) -> bool {
         self.signs_url()
-            || self.handshake == Some(Handshake::Ebay)
+            || self.handshakes.signs_url()
+            || self.query_credentials().next().is_some()
             || self
                 .variants
                 .iter()

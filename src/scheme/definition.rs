@@ -3,9 +3,12 @@
 use http::{HeaderName, Method};
 
 use super::algorithm::AlgorithmName;
-use super::material::{base64, base64url, decode_base64};
-use super::{DistinctPart, KeyEncoding};
-use crate::input::{Field, Named, OneOrMany, Refusal, Size, Span, Window, choice, section};
+use super::encoding::Encoding;
+use super::handshake::HandshakeEntry;
+use super::{DistinctPart, KeyEncoding, TimeFormat};
+use crate::input::{
+    Field, Named, OneOrMany, Refusal, Size, Span, Success, Window, choice, section,
+};
 
 section! {
     Definition {
@@ -40,9 +43,15 @@ section! {
         equal_events: bool,
         /// Where the id of the signing key is.
         kid: KidField,
+        /// A further signed entry of the signature's header, which {extra} stands for.
+        extra: ExtraField,
+        /// The JSON is in this field of a form, and not the whole body.
+        json_in: String,
+        /// Each signature is made for one request, so a second with another body is refused.
+        one_time: bool,
         /// How a secret's text becomes the key.
         key: KeyField,
-        /// What ties a JWT to the body.
+        /// What ties a signature to a body that `signed` does not cover.
         body: BodyField,
         /// What must be true of signed claims, headers and fields.
         checks: OneOrMany<CheckField>,
@@ -66,17 +75,31 @@ section! {
         max_body: Size,
         /// The status for a request that does not verify. Default: 401.
         reject_status: Refusal,
+        /// The status for a delivery that is held. Default: 202.
+        held_status: Success,
+        /// What the sender wants in the body of a reply, where hookvet answers in the app's stead.
+        acknowledgement: String,
+        /// How long the sender waits for a reply.
+        timeout: Span,
+        /// When the sender tries again, and when it gives up, for people.
+        retries: String,
         /// The sender signs the body and then gzips it.
         signed_before_gzip: bool,
         /// The sender acts on the app's reply, so `--state-dir` does not answer in the
         /// app's stead.
         needs_reply: bool,
-        /// A registration request that hookvet answers itself.
-        handshake: Handshake,
+        /// Registration requests and probes that hookvet answers itself.
+handshake: OneOrMany<HandshakeEntry>,
         /// How long the sender may go on using a secret that it has replaced.
         quiet_period: Span,
         /// How the sender rotates its secret, for people.
         rotation: String,
+        /// What to do, in order, to rotate at this sender.
+        rotation_steps: OneOrMany<String>,
+        /// The sender goes on signing with its oldest secret until that is revoked there.
+        signs_with_oldest: bool,
+        /// The field that has the new secret in the reply of the sender's rotate call.
+        rotate_reply: OneOrMany<String>,
         /// Anything else that a user should know.
         note: String,
         /// What the definition was checked against.
@@ -88,8 +111,16 @@ section! {
     SignatureField {
         /// The header, or several of which any is accepted.
         header: OneOrMany<HeaderName>,
-        /// A field of the JSON body that holds the token, or a list of tokens.
-        json: String,
+        /// A field of the JSON body, with dots between levels, or several of which any is accepted.
+        json: OneOrMany<String>,
+        /// A field of a form.
+        form: String,
+        /// A parameter of the query.
+        query: String,
+        /// A JSON list of which every item must pass. JSON fields are then those of an item.
+        each: String,
+        /// Each signature follows a key's name and this text.
+        after: String,
         /// The whole body is the token.
         body: bool,
         /// The text before each signature, such as "v1=", or several.
@@ -111,8 +142,10 @@ section! {
         algorithm: AlgorithmName,
         /// Replaces the scheme's signed bytes.
         signed: String,
-        /// Replaces the signature's header.
+        /// Replaces the signature's place.
         header: OneOrMany<HeaderName>,
+        /// Replaces the signature's place by a parameter of the query.
+        query: String,
         /// Replaces the signature's prefix.
         prefix: OneOrMany<String>,
         /// Replaces the signature's encoding.
@@ -128,6 +161,10 @@ section! {
         prefix: String,
         /// A field of the JSON body, with dots between levels.
         json: String,
+        /// A field of a form.
+        form: String,
+        /// It is the first entry of the signature's header, with nothing before it.
+        first: bool,
         /// A claim of the token.
         claim: String,
         /// How the time is written. Default: seconds.
@@ -156,7 +193,7 @@ section! {
         encoding: Encoding,
         /// The sender leaves the claim out when there is no body.
         absent_if_empty: bool,
-        /// Nothing ties the token to the body.
+        /// Accepts that the signature leaves the body, or a part of it, open to change.
         unsigned: bool,
     }
 }
@@ -243,11 +280,20 @@ section! {
 }
 
 section! {
+    ExtraField {
+        /// The text before the value, such as "env=".
+        prefix: String,
+    }
+}
+
+section! {
     KeyField {
         /// How to read the secret, or several ways to try. Default: text.
         encoding: OneOrMany<KeyEncoding>,
         /// What secrets start with, such as "whsec_".
         prefix: String,
+        /// A value that the sender has published for tests, and that must never be a secret.
+        refused: OneOrMany<String>,
     }
 }
 
@@ -257,36 +303,6 @@ section! {
         level: Evidence,
         /// The SDK and version, source file or page.
         against: String,
-    }
-}
-
-choice! {
-    /// How a signature is written.
-    Encoding {
-        Hex = "hex",
-        Base64 = "base64",
-        Base64Url = "base64url",
-        Text = "text",
-    }
-}
-
-impl Encoding {
-    /// Base64 is read in either alphabet, padded or not.
-    pub fn decode(self, text: &[u8]) -> Option<Vec<u8>> {
-        match self {
-            Self::Hex => hex::decode(text).ok(),
-            Self::Base64 | Self::Base64Url => decode_base64(text),
-            Self::Text => Some(text.to_vec()),
-        }
-    }
-
-    pub fn encode(self, bytes: &[u8]) -> Vec<u8> {
-        match self {
-            Self::Hex => hex::encode(bytes).into(),
-            Self::Base64 => base64(bytes).into(),
-            Self::Base64Url => base64url(bytes).into(),
-            Self::Text => bytes.into(),
-        }
     }
 }
 
@@ -330,32 +346,13 @@ choice! {
 }
 
 choice! {
-    /// How a timestamp is written.
-    TimeFormat {
-        Seconds = "seconds",
-        Milliseconds = "milliseconds",
-        Rfc3339 = "rfc3339",
-    }
-}
-
-choice! {
-    /// A registration request that hookvet answers.
-    Handshake {
-        Meta = "meta",
-        Zoom = "zoom",
-        Ebay = "ebay",
-        Graph = "graph",
-        Head = "head",
-        Sns = "sns",
-    }
-}
-
-choice! {
     /// How strongly a definition was checked.
     Evidence {
         Sdk = "sdk",
         Example = "example",
         Docs = "docs",
+/// By third parties alone.
+Reported = "reported",
     }
 }
 
@@ -364,13 +361,24 @@ macro_rules! inherit {
 }
 
 impl Definition {
+    /// The keys that describe one sender, and that [`Self::inherit`] does not pass on.
+    pub const OWN_KEYS: [&str; 6] = [
+        "title",
+        "retries",
+        "rotation",
+        "rotation_steps",
+        "note",
+        "checked",
+    ];
+
     /// Fills in what this definition leaves out. What describes the parent's sender is not passed
     /// on.
     pub fn inherit(&mut self, parent: &Self) {
         merge(&mut self.signature, &parent.signature, |child, parent| {
-            inherit!(child, parent; prefix, encoding, numbered, several, separator);
-            if !(child.header.given() || child.json.given() || child.body.given()) {
-                inherit!(child, parent; header, json, body);
+            inherit!(child, parent; prefix, encoding, numbered, several, separator, after);
+            let has_field = child.json.given() || child.form.given() || child.query.given();
+            if !(child.header.given() || has_field || child.body.given()) {
+                inherit!(child, parent; header, json, form, query, each, body);
             }
         });
         merge(&mut self.timestamp, &parent.timestamp, |child, parent| {
@@ -379,19 +387,22 @@ impl Definition {
             if !(child.header.given()
                 || child.prefix.given()
                 || child.json.given()
+                || child.form.given()
+                || child.first.given()
                 || child.claim.given())
             {
-                inherit!(child, parent; header, prefix, json, claim);
+                inherit!(child, parent; header, prefix, json, form, first, claim);
             }
         });
         merge(
             &mut self.key,
             &parent.key,
-            |child, parent| inherit!(child, parent; encoding, prefix),
+            |child, parent| inherit!(child, parent; encoding, prefix, refused),
         );
         inherit!(self, parent; algorithm, signed, alternatives, id, kid, tolerance, methods);
         inherit!(self, parent; envelope, body, checks, expect, shared_key, keys, certificate);
-        inherit!(self, parent; marked_by, leeway, equal_events);
+        inherit!(self, parent; marked_by, leeway, equal_events, extra, json_in, one_time);
+        inherit!(self, parent; held_status, acknowledgement, timeout, signs_with_oldest, rotate_reply);
         inherit!(self, parent; max_body, reject_status, signed_before_gzip, handshake);
         inherit!(self, parent; distinct_by, quiet_period, siblings, other_signatures, needs_reply);
     }

@@ -65,18 +65,38 @@ impl Scheme {
 }
 
 impl Variant {
-    /// Encoded, and without its prefix.
+    /// Encoded, after its key's name if the scheme has that, and without its prefix.
     pub(super) fn signature(
         &self,
-        draft: &Draft,
+        request: Request,
         claims: &Claims,
-        material: &Material,
+        (name, material): SigningKey,
+        private_key: Option<&PrivateKey>,
     ) -> Result<Vec<u8>, &'static str> {
-        let message = (self.template.message(draft.request(), claims))
+        let message = (self.template.message(request, claims, 0))
             .ok_or("the request is not in the form that this scheme signs")?;
-        Ok(self
+        let signature = self
             .encoding
-            .encode(&self.sign(&message, material, draft.private_key)?))
+            .encode(&self.sign(&message, material, private_key)?);
+        Ok(match &self.after {
+            Some(after) => [name.as_bytes(), after.as_bytes(), &signature].concat(),
+            None => signature,
+        })
+    }
+
+    /// The same with its prefix.
+    pub(super) fn entry(
+        &self,
+        request: Request,
+        claims: &Claims,
+        key: SigningKey,
+        private_key: Option<&PrivateKey>,
+    ) -> Result<Vec<u8>, &'static str> {
+        Ok([
+            self.prefixes[0].as_bytes(),
+            &self.signature(request, claims, key, private_key)?,
+        ]
+        .concat())
     }
 
     pub(super) fn sign(

@@ -89,6 +89,21 @@ impl Scheme {
                     .into(),
             );
         }
+        if self.is_token() {
+            all.push(
+                "a shared token does not protect the body: whoever sees one request can send \
+                 anything; use TLS, and a signing scheme if the sender has one"
+                    .into(),
+            );
+        }
+        if self.is_token() && self.query_credentials().next().is_some() {
+            all.push(
+                "a token in the URL ends up in access logs; keep queries out of those of the app \
+                 and of whatever stands in front"
+                    .into(),
+            );
+        }
+        all.extend(self.is_partial().then(|| self.what_is_left_open()));
         if self
             .variants
             .iter()
@@ -130,6 +145,29 @@ impl Scheme {
             }
         }
         all
+    }
+
+    fn what_is_left_open(&self) -> String {
+        let fields = self
+            .primary()
+            .template
+            .fields()
+            .filter(|it| it.is_in_body());
+        let mut names: Vec<_> = fields
+            .filter_map(|it| it.name().rsplit('.').next())
+            .collect();
+        names.sort_unstable();
+        names.dedup();
+        let signed = match &names[..] {
+            [] => "the body is not signed".into(),
+            names => format!("of the body, only `{}` is signed", names.join("`, `")),
+        };
+        let danger = if self.is_one_time {
+            "whoever sees a delivery before the app has taken it can change the rest"
+        } else {
+            "whoever sees one delivery can send it again with the rest changed"
+        };
+        format!("{signed}: {danger}; use TLS all the way, and have the app trust no more than that")
     }
 
     fn unknown_names(&self, expected: &Expected) -> Vec<String> {

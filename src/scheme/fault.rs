@@ -18,6 +18,8 @@ pub enum Fault {
     Header(HeaderFault),
     /// What the body is, has or lacks.
     Body(&'static str),
+    /// What the query has or lacks.
+    Query(String),
     /// No signature fits the route's profile.
     Unexpected(Unmet),
     /// It names its key by this URL, which is safe to print and not the sender's.

@@ -1,7 +1,6 @@
 //! Reads what a request claims of itself: its signatures, timestamp, id and key ids.
 
 use http::{HeaderMap, HeaderName};
-use jiff::Timestamp;
 
 use super::compiled::{Carrier, Location};
 use super::definition::Envelope;
@@ -23,10 +22,16 @@ impl Scheme {
             },
             ..Claims::default()
         };
-        if let Some((Location::Header { names, prefix }, format)) = &self.timestamp {
-            let text = only_value(headers, names, prefix)?.ok_or_else(|| absent(headers, names))?;
-            let unreadable = || HeaderFault::Malformed(names[0].clone(), format.complaint());
+        if let Some((location, format)) = &self.timestamp
+            && let Some((name, text)) = location.required_in(headers)?
+        {
+            let unreadable = || HeaderFault::Malformed(name.clone(), format.complaint());
             claims.timestamp = Some(Stamp::read(text, *format).ok_or_else(unreadable)?);
+        }
+        if let Some(location) = &self.extra {
+            claims.extra = location
+                .required_in(headers)?
+                .map(|(_, text)| text.to_vec());
         }
         if let Some(Location::Header { names, prefix }) = &self.id {
             claims.id = only_value(headers, names, prefix)?.map(<[u8]>::to_vec);
@@ -41,6 +46,36 @@ impl Scheme {
             only_value(headers, name, "")?.ok_or_else(|| absent(headers, name))?;
         }
         Ok(claims)
+    }
+
+    /// Something in front may have split `v1,SIGNATURE` as if it were a list. The app could not read
+    /// that either.
+    pub fn rejoin(&self, headers: &mut HeaderMap) {
+        let (variant, prefix) = (self.primary(), &self.primary().prefixes[0]);
+        for name in variant.headers.iter().filter(|_| prefix.ends_with(',')) {
+            let is_whole = |line: &http::HeaderValue| {
+                strip_prefix(line.as_bytes(), prefix).is_some_and(|rest| !rest.starts_with(b" "))
+            };
+            if headers.get(name).is_none_or(is_whole) {
+                continue;
+            }
+            let lines = headers
+                .get_all(name)
+                .iter()
+                .map(|it| String::from_utf8_lossy(it.as_bytes()));
+            let split = lines.collect::<Vec<_>>().join(", ");
+            let prefixes = self
+                .variants
+                .iter()
+                .flat_map(|it| &it.prefixes)
+                .filter(|it| it.ends_with(','));
+            let joined = prefixes.fold(split.clone(), |line, it| {
+                line.replace(&format!("{it} "), it)
+            });
+            if let Some(line) = joined.parse().ok().filter(|_| joined != split) {
+                headers.insert(name, line);
+            }
+        }
     }
 
     fn look_for(&self, envelope: Envelope, headers: &HeaderMap) -> Result<(), HeaderFault> {
@@ -101,11 +136,7 @@ impl Scheme {
             let mut read = |name, line: &http::HeaderValue| {
                 seen = Some(name);
                 variant.read(line.as_bytes(), |bytes| {
-                    found.push(Signature {
-                        variant: index,
-                        bytes,
-                        seal: None,
-                    })
+                    found.push(Signature::new(index, bytes, None))
                 });
             };
             if variant.numbered {
@@ -123,16 +154,23 @@ impl Scheme {
             }
         }
         let Some(name) = seen else {
+            if self.signature_fields().next().is_some() {
+                return Ok(found);
+            }
             return Err(HeaderFault::Missing(self.primary().header(0)));
         };
         let costly = found
             .iter()
             .filter(|it| self.variants[it.variant].algorithm.key_kind().is_public());
-        let fault = if found.is_empty() {
+        let fault = if found.is_empty() && self.signature_fields().next().is_none() {
             NOTHING_READABLE
         } else if costly.count() > MAX_PUBLIC_KEY_SIGNATURES {
             "holds more than 16 public-key signatures"
-        } else if self.is_token() && found.iter().any(|other| other.bytes != found[0].bytes) {
+        } else if self.is_token()
+            && found
+                .windows(2)
+                .any(|it| it[0].variant == it[1].variant && it[0].bytes != it[1].bytes)
+        {
             // Otherwise one request could try hundreds of guesses.
             "is repeated with different values"
         } else {
@@ -203,12 +241,19 @@ impl Variant {
     }
 
     /// Entries that are unreadable are passed over: a sender may add a kind that we do not know.
-    fn read(&self, line: &[u8], mut found: impl FnMut(Vec<u8>)) {
+    pub(super) fn read(&self, line: &[u8], mut found: impl FnMut(Vec<u8>)) {
         let mut take = |text: &[u8]| {
-            let bytes = self.encoding.decode(text);
+            let bytes = self
+                .split_name(text)
+                .and_then(|(_, text)| self.encoding.decode(text));
             if let Some(bytes) = bytes.filter(|bytes| self.algorithm.fits(bytes)) {
                 found(bytes);
             }
+        };
+        // The usual ones end an entry anyway.
+        let own_separator = match self.separator.as_bytes() {
+            [only @ (b'.' | b'&' | b'|')] => Some(only),
+            _ => None,
         };
         for prefix in &self.prefixes {
             if self.algorithm == Algorithm::Token {
@@ -216,41 +261,58 @@ impl Variant {
                     .map(<[u8]>::trim_ascii)
                     .into_iter()
                     .for_each(&mut take);
+            } else if own_separator.is_some() {
+                let pieces = line.split(|byte| Some(byte) == own_separator);
+                pieces
+                    .flat_map(|piece| entries(piece, prefix))
+                    .for_each(&mut take);
             } else {
                 entries(line, prefix).for_each(&mut take);
             }
         }
     }
-}
 
-impl Stamp {
-    pub(super) fn read(text: &[u8], format: TimeFormat) -> Option<Self> {
-        let written = std::str::from_utf8(text).ok()?;
-        // With a leading zero allowed, a `0` could be moved here from the end of the body.
-        let number = || {
-            written
-                .starts_with(|c| matches!(c, '1'..='9'))
-                .then(|| written.parse::<i64>().ok())?
+    /// The key's name, where the scheme has one before each signature, and the signature.
+    fn split_name<'a>(&self, entry: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+        let Some(after) = &self.after else {
+            return Some((&[], entry));
         };
-        let millis = match format {
-            TimeFormat::Seconds => number()?.saturating_mul(1000),
-            TimeFormat::Milliseconds => number()?,
-            TimeFormat::Rfc3339 => written.parse::<Timestamp>().ok()?.as_millisecond(),
-        };
-        Some(Self {
-            text: text.to_vec(),
-            millis,
-        })
+        let at = memchr::memmem::rfind(entry, after.as_bytes())?;
+        Some((&entry[..at], &entry[at + after.len()..]))
+    }
+
+    /// That name, in the sender's own header.
+    pub(super) fn key_name_in<'a>(&'a self, sent: &'a HeaderMap) -> Option<&'a [u8]> {
+        let entry = entries(
+            sent.get(self.headers.first()?)?.as_bytes(),
+            &self.prefixes[0],
+        )
+        .next()?;
+        Some(self.split_name(entry)?.0)
     }
 }
 
-impl TimeFormat {
-    fn complaint(self) -> &'static str {
-        match self {
-            Self::Seconds => "has a timestamp that is not a whole number of seconds",
-            Self::Milliseconds => "has a timestamp that is not a whole number of milliseconds",
-            Self::Rfc3339 => "has a timestamp that is not an RFC 3339 time",
-        }
+impl Location {
+    /// The value and its header's name. `None` if it is not kept in a header.
+    pub(super) fn required_in<'a>(
+        &'a self,
+        headers: &'a HeaderMap,
+    ) -> Result<Option<(&'a HeaderName, &'a [u8])>, HeaderFault> {
+        let (names, value) = match self {
+            Self::Header { names, prefix } => (names, only_value(headers, names, prefix)?),
+            Self::First(names) => {
+                let line = names.iter().find_map(|name| headers.get(name));
+                (
+                    names,
+                    line.and_then(|line| entries(line.as_bytes(), "").next()),
+                )
+            }
+            Self::Json(_) | Self::Fields(_) | Self::Claim(_) => return Ok(None),
+        };
+        Ok(Some((
+            &names[0],
+            value.ok_or_else(|| absent(headers, names))?,
+        )))
     }
 }
 
@@ -352,24 +414,22 @@ mod tests {
     }
 
     #[test]
-    fn a_timestamp_has_one_spelling() {
-        assert_eq!(
-            Stamp::read(b"17", TimeFormat::Seconds).unwrap().millis,
-            17_000
-        );
-        for text in [
-            "017",
-            "+17",
-            "-17",
-            "17.0",
-            " 17",
-            "",
-            "99999999999999999999",
+    fn a_signature_that_was_split_at_its_comma_is_joined_again() {
+        let scheme = crate::scheme::Catalog::default()
+            .builtin("standard")
+            .unwrap();
+        let name = HeaderName::from_static("webhook-signature");
+        for (lines, joined) in [
+            (&["v1", "A v1a", "B"][..], &["v1,A v1a,B"][..]),
+            (&["v1, A"], &["v1,A"]),
+            (&["v1a,A", "v1,B"], &["v1a,A", "v1,B"]),
         ] {
-            assert!(
-                Stamp::read(text.as_bytes(), TimeFormat::Seconds).is_none(),
-                "{text}"
-            );
+            let mut headers = lines
+                .iter()
+                .map(|line| (name.clone(), line.parse().unwrap()))
+                .collect();
+            scheme.rejoin(&mut headers);
+            assert_eq!(headers.get_all(&name).iter().collect::<Vec<_>>(), joined);
         }
     }
 }

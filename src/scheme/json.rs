@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use serde::Deserialize;
-use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -83,16 +83,53 @@ pub fn members<'a, const N: usize>(
     Ok(found.map(|value| value.filter(|it| it.get() != "null")))
 }
 
-/// What is at `path`, which has dots between levels, by the rules of [`members`] and [`texts`].
-pub fn texts_at<'a>(object: &'a [u8], path: &str) -> Result<Option<Vec<Cow<'a, str>>>, Unreadable> {
-    let (mut object, mut found) = (std::str::from_utf8(object).or(Err(Unreadable))?, None);
+/// What is at `path`, which has dots between levels, by the rules of [`members`]. A number picks
+/// an item of a list.
+pub fn value_at<'a>(document: &'a [u8], path: &str) -> Result<Option<&'a RawValue>, Unreadable> {
+    let (mut text, mut found) = (std::str::from_utf8(document).or(Err(Unreadable))?, None);
     for name in path.split('.') {
-        let [Some(value)] = members(object, [name])? else {
-            return Ok(None);
+        found = match name.parse::<usize>() {
+            Ok(index) if text.trim_start().starts_with('[') => items(text, index + 1)
+                .ok_or(Unreadable)?
+                .get(index)
+                .copied(),
+            _ => members(text, [name])?[0],
         };
-        (object, found) = (value.get(), Some(value));
+        let Some(value) = found else { break };
+        text = value.get();
     }
-    Ok(found.map(texts))
+    Ok(found)
+}
+
+/// The same, by the rules of [`texts`].
+pub fn texts_at<'a>(object: &'a [u8], path: &str) -> Result<Option<Vec<Cow<'a, str>>>, Unreadable> {
+    Ok(value_at(object, path)?.map(texts))
+}
+
+/// The first of a list's items. `None` if it is no list.
+pub fn items(list: &str, most: usize) -> Option<Vec<&RawValue>> {
+    serde_json::Deserializer::from_str(list)
+        .deserialize_seq(Items(most))
+        .ok()
+}
+
+/// Keeps so many of a list's items, and skips the rest.
+struct Items(usize);
+
+impl<'de> Visitor<'de> for Items {
+    type Value = Vec<&'de RawValue>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(self, mut list: S) -> Result<Self::Value, S::Error> {
+        let mut kept = Vec::new();
+        while let Some(item) = list.next_element()? {
+            kept.extend((kept.len() < self.0).then_some::<&RawValue>(item));
+        }
+        Ok(kept)
+    }
 }
 
 /// A string, number or flag as text, or each string of a list that has nothing else.
@@ -115,14 +152,17 @@ pub fn string(value: &RawValue) -> Option<Cow<'_, str>> {
 }
 
 /// Makes objects on the way as needed.
-pub fn set(object: &mut Value, path: &str, value: Value) {
-    let slot = path.split('.').fold(object, |parent, name| {
+pub fn slot<'a>(object: &'a mut Value, path: &str) -> &'a mut Value {
+    path.split('.').fold(object, |parent, name| {
         if !parent.is_object() {
             *parent = Value::Object(<_>::default());
         }
         &mut parent[name]
-    });
-    *slot = value;
+    })
+}
+
+pub fn set(object: &mut Value, path: &str, value: Value) {
+    *slot(object, path) = value;
 }
 
 /// Finds each of these names' values in an object, and skips the rest.

@@ -1,5 +1,6 @@
 //! From a secret as it was pasted to the bytes of its key.
 
+use sha1::{Digest, Sha1};
 use zeroize::Zeroizing;
 
 use super::material::{base64, decode_base64};
@@ -15,6 +16,8 @@ choice! {
         Base64 = "base64",
         Hex = "hex",
         TextAfterPrefix = "text-after-prefix",
+/// The digest of the whole text.
+Sha1 = "sha1",
     }
 }
 
@@ -25,6 +28,8 @@ pub struct KeyFormat {
     pub encodings: Vec<KeyEncoding>,
     pub prefix: String,
     pub(super) kinds: Vec<KeyKind>,
+    /// What the sender has published for tests.
+    pub(super) refused: Vec<String>,
 }
 
 /// Randomness from the operating system.
@@ -51,6 +56,13 @@ impl KeyFormat {
             return Err(
                 "is a placeholder that was never filled in; give the real secret, or name its \
                  variable with `env`"
+                    .into(),
+            );
+        }
+        if self.refused.iter().any(|it| it == bare) {
+            return Err(
+                "is the value that the sender has published for tests, so anyone can sign with \
+                        it; finish making the webhook, and give its own secret"
                     .into(),
             );
         }
@@ -96,6 +108,7 @@ impl KeyFormat {
             KeyEncoding::TextAfterPrefix => bare.into(),
             KeyEncoding::Base64 => decode_base64(bare.as_bytes())?,
             KeyEncoding::Hex => hex::decode(bare).ok()?,
+            KeyEncoding::Sha1 => Sha1::digest(text).to_vec(),
         };
         (!bytes.is_empty()).then(|| Material::shared(bytes))
     }
@@ -111,9 +124,10 @@ impl KeyFormat {
         let random = Zeroizing::new(random_bytes::<32>());
         let body = Zeroizing::new(match self.encodings[0] {
             KeyEncoding::Base64 => base64(*random),
-            KeyEncoding::Text | KeyEncoding::TextAfterPrefix | KeyEncoding::Hex => {
-                hex::encode(*random)
-            }
+            KeyEncoding::Text
+            | KeyEncoding::TextAfterPrefix
+            | KeyEncoding::Hex
+            | KeyEncoding::Sha1 => hex::encode(*random),
         });
         self.is_shared()
             .then(|| Zeroizing::new(format!("{}{}", self.prefix, *body)))
@@ -189,6 +203,7 @@ mod tests {
             encodings: vec![KeyEncoding::Base64],
             prefix: "whsec_".into(),
             kinds,
+            refused: Vec::new(),
         }
     }
 

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
 use hmac::{Hmac, KeyInit, Mac};
+use md5::Md5;
 use parking_lot::Mutex;
 use sha1::Sha1;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
 
 use super::{Algorithm, Facts, KeyKind, Material, Message};
 
@@ -27,6 +29,7 @@ enum Prepared {
     Sha256(Hmac<Sha256>),
     Sha384(Box<Hmac<Sha384>>),
     Sha512(Box<Hmac<Sha512>>),
+    Digest(Algorithm, Arc<Zeroizing<Vec<u8>>>),
     Token([u8; 32]),
     Public(Arc<Public>),
     Root(Arc<[u8]>),
@@ -63,6 +66,9 @@ impl Key {
             Algorithm::HmacSha256 => Prepared::Sha256(Hmac::new_from_slice(bytes).ok()?),
             Algorithm::HmacSha384 => Prepared::Sha384(Box::new(Hmac::new_from_slice(bytes).ok()?)),
             Algorithm::HmacSha512 => Prepared::Sha512(Box::new(Hmac::new_from_slice(bytes).ok()?)),
+            Algorithm::Md5 | Algorithm::Sha1 | Algorithm::Sha256 => {
+                Prepared::Digest(algorithm, Arc::new(material.bytes.clone()))
+            }
             Algorithm::Token => Prepared::Token(Sha256::digest(bytes).into()),
             _public => Prepared::Public(Arc::new(Public {
                 algorithm,
@@ -100,6 +106,9 @@ impl Key {
             Prepared::Sha256(keyed) => mac(keyed, message),
             Prepared::Sha384(keyed) => mac(&**keyed, message),
             Prepared::Sha512(keyed) => mac(&**keyed, message),
+            Prepared::Digest(Algorithm::Md5, secret) => digest::<Md5>(secret, message),
+            Prepared::Digest(Algorithm::Sha1, secret) => digest::<Sha1>(secret, message),
+            Prepared::Digest(_, secret) => digest::<Sha256>(secret, message),
             Prepared::Token(digest) => Expectation::Token(digest),
             Prepared::Public(key) => {
                 Expectation::Public(key, message.for_signing(key.algorithm.hashes_first()))
@@ -126,6 +135,11 @@ pub enum Expectation<'a> {
 }
 
 impl Expectation<'_> {
+    fn of(computed: &[u8]) -> Self {
+        let (mut bytes, length) = ([0; 64], computed.len());
+        bytes[..length].copy_from_slice(computed);
+        Self::Mac { bytes, length }
+    }
     pub fn is_met_by(&self, signature: &[u8]) -> bool {
         match self {
             Self::Mac { bytes, length } => bytes[..*length].ct_eq(signature).into(),
@@ -157,6 +171,23 @@ impl Expectation<'_> {
     }
 }
 
+/// Whoever knows a digest can extend what follows the secret, but only through the hash's padding,
+/// which is never UTF-8.
+fn digest<'a, D: Digest>(secret: &[u8], message: &Message) -> Expectation<'a> {
+    let (before, after) = message.pieces.split_at(message.secret_at);
+    if after
+        .iter()
+        .any(|piece| std::str::from_utf8(piece).is_err())
+    {
+        return Expectation::Nothing;
+    }
+    let hash = before
+        .iter()
+        .fold(D::new(), D::chain_update)
+        .chain_update(secret);
+    Expectation::of(&after.iter().fold(hash, D::chain_update).finalize())
+}
+
 fn proof_of(message: &[u8], signature: &[u8]) -> [u8; 32] {
     let hash = Sha256::new_with_prefix(message.len().to_le_bytes());
     hash.chain_update(message)
@@ -182,20 +213,16 @@ fn parameters(algorithm: Algorithm) -> Option<&'static dyn VerificationAlgorithm
         RsaSha512 => &signature::RSA_PKCS1_2048_8192_SHA512,
         RsaPssSha256 => &signature::RSA_PSS_2048_8192_SHA256,
         RsaPssSha512 => &signature::RSA_PSS_2048_8192_SHA512,
-        HmacSha1 | HmacSha256 | HmacSha384 | HmacSha512 | Token => return None,
+        HmacSha1 | HmacSha256 | HmacSha384 | HmacSha512 | Md5 | Sha1 | Sha256 | Token => {
+            return None;
+        }
     })
 }
 
 fn mac<M: Mac + Clone>(keyed: &M, message: &Message) -> Expectation<'static> {
     let mut state = keyed.clone();
     message.pieces().for_each(|piece| state.update(piece));
-    let tag = state.finalize().into_bytes();
-    let mut bytes = [0; 64];
-    bytes[..tag.len()].copy_from_slice(&tag);
-    Expectation::Mac {
-        bytes,
-        length: tag.len(),
-    }
+    Expectation::of(&state.finalize().into_bytes())
 }
 
 #[cfg(test)]

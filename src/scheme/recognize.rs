@@ -9,11 +9,8 @@ use super::{Catalog, Scheme};
 
 /// The built-in schemes that sign, by each header that holds their signatures.
 static BY_HEADER: LazyLock<HashMap<HeaderName, Vec<Arc<Scheme>>>> = LazyLock::new(|| {
-    let mut catalog = Catalog::default();
     let mut index = HashMap::<_, Vec<_>>::default();
-    let names = Catalog::builtin_names().into_iter();
-    let defined = names.filter(|name| Catalog::source(name).is_some());
-    for scheme in defined.filter_map(|name| catalog.builtin(name)) {
+    for scheme in Catalog::all_builtin() {
         // Any client may send these, so they say nothing of the sender.
         if scheme.is_credential(&http::header::AUTHORIZATION) {
             continue;

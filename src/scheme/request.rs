@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use http::{HeaderMap, Method};
 use sha2::{Digest, Sha256};
 
-use super::Expected;
+use super::field::RequestField;
+use super::{Expected, Stamp};
 
 /// What a signature can cover.
 #[derive(Clone, Copy)]
@@ -26,7 +27,13 @@ pub struct Claims {
     pub timestamp: Option<Stamp>,
     pub id: Option<Vec<u8>>,
     pub kids: Vec<Vec<u8>>,
+    pub(super) extra: Option<Vec<u8>>,
+    /// The fields that the scheme signs: of the request, or of each item of a batch.
+    pub(super) items: Vec<Item>,
 }
+
+/// The values of signed fields. One that is absent is not listed.
+pub type Item = Vec<(RequestField, Vec<u8>)>;
 
 /// One signature that a request offers, decoded.
 #[derive(Clone)]
@@ -35,6 +42,19 @@ pub struct Signature {
     pub variant: usize,
     pub bytes: Vec<u8>,
     pub seal: Option<Box<Seal>>,
+    /// An index into the claims' items.
+    pub item: usize,
+}
+
+impl Signature {
+    pub fn new(variant: usize, bytes: Vec<u8>, seal: Option<Seal>) -> Self {
+        Self {
+            variant,
+            bytes,
+            seal: seal.map(Box::new),
+            item: 0,
+        }
+    }
 }
 
 /// What an envelope has beside a signature. Times are in milliseconds.
@@ -67,29 +87,34 @@ impl Claims {
     }
 }
 
-/// The time that a request states.
-#[derive(Clone)]
-pub struct Stamp {
-    /// As it was signed.
-    pub text: Vec<u8>,
-    pub millis: i64,
+/// Signed bytes in pieces, so that the body is never copied.
+pub struct Message<'a> {
+    pub(super) pieces: Vec<Cow<'a, [u8]>>,
+    /// For a plain digest: how many of them come before the secret.
+    pub(super) secret_at: usize,
 }
 
-/// Signed bytes in pieces, so that the body is never copied.
-pub struct Message<'a>(pub(super) Vec<Cow<'a, [u8]>>);
+impl<'a> From<Vec<Cow<'a, [u8]>>> for Message<'a> {
+    fn from(pieces: Vec<Cow<'a, [u8]>>) -> Self {
+        Self {
+            pieces,
+            secret_at: 0,
+        }
+    }
+}
 
 impl<'a> Message<'a> {
     pub fn of(bytes: &'a [u8]) -> Self {
-        Self(vec![bytes.into()])
+        vec![bytes.into()].into()
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.iter().map(AsRef::as_ref)
+        self.pieces.iter().map(AsRef::as_ref)
     }
 
     /// In one piece, as public-key algorithms need it.
     pub fn for_signing(&self, hashes_first: bool) -> Cow<'_, [u8]> {
-        match &self.0[..] {
+        match &self.pieces[..] {
             _ if hashes_first => self.sha256().to_vec().into(),
             [only] => only.as_ref().into(),
             pieces => pieces.concat().into(),

@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::compiled::Location;
 use super::draft::SigningKey;
+use super::form::with_parameter;
 use super::sign::Entry;
 use super::{Claims, Draft, Scheme, Variant};
 
@@ -24,10 +25,11 @@ impl Scheme {
         let variant = sent
             .and_then(|sent| self.shared_variant_in(sent))
             .unwrap_or(self.primary());
-        let claims = self.prepare(draft);
+        let mut claims = self.prepare(variant, draft, sent);
+        self.note_fields(draft.request(), &mut claims)?;
         let is_inside_signature = |id: &&Location| match id {
             Location::Header { names, .. } => self.is_credential(&names[0]),
-            Location::Json(_) | Location::Claim(_) => false,
+            _elsewhere => false,
         };
         let id = self
             .id
@@ -43,6 +45,11 @@ impl Scheme {
         if let Some((envelope, key)) = self.envelope.zip(keys.first()) {
             variant.write(&entries, draft.headers)?;
             return self.seal(envelope, draft, claims, *key, sent).map(drop);
+        }
+        if let Some((field, key)) = variant.fields.first().zip(keys.first()) {
+            let entry = variant.entry(draft.request(), &claims, *key, None)?;
+            *draft.url = with_parameter(draft.url, field.name(), Some(&entry));
+            return variant.write(&entries, draft.headers);
         }
         for (index, key) in keys.iter().enumerate() {
             let kids = (0..self.headers.len())
@@ -64,7 +71,9 @@ impl Scheme {
             .signatures(sent)
             .unwrap_or_else(|_any_kind_will_do| Vec::new());
         let mut used = signatures.iter().map(|it| &self.variants[it.variant]);
+        let in_query = || self.variants.iter().find(|it| !it.fields.is_empty());
         used.find(|variant| !variant.algorithm.key_kind().is_public())
+            .or_else(in_query)
     }
 }
 
@@ -74,10 +83,19 @@ impl Variant {
         &self,
         draft: &Draft,
         claims: &Claims,
-        (index, (_, material)): (usize, &SigningKey),
+        (index, (kid, material)): (usize, &SigningKey),
         sent: Option<&HeaderMap>,
     ) -> Result<Vec<Entry>, &'static str> {
-        let signature = self.signature(draft, claims, material)?;
+        // The app knows its key by the name that the sender gives it.
+        let senders = self
+            .after
+            .as_ref()
+            .and(sent)
+            .and_then(|sent| self.key_name_in(sent));
+        let name = senders
+            .and_then(|it| std::str::from_utf8(it).ok())
+            .unwrap_or(kid);
+        let signature = self.signature(draft.request(), claims, (name, material), None)?;
         let names = if self.numbered {
             vec![self.header(index)]
         } else {

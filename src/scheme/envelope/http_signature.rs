@@ -198,11 +198,7 @@ fn read(
     }
     let fitting = meant.into_iter().filter(|(_, it)| it.algorithm.fits(bytes));
     Ok(fitting
-        .map(|(variant, _)| Signature {
-            variant,
-            bytes: bytes.into(),
-            seal: Some(Box::new(seal.clone())),
-        })
+        .map(|(variant, _)| Signature::new(variant, bytes.into(), Some(seal.clone())))
         .collect())
 }
 

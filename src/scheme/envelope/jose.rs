@@ -87,11 +87,7 @@ fn read(scheme: &Scheme, token: &str) -> Result<Vec<Signature>, &'static str> {
         .filter(|bytes| algorithm.fits(bytes))
         .ok_or("has a token whose signature is not in its algorithm's form")?;
     let seals = std::iter::repeat_n(seal, variants.len());
-    let signature = |(variant, seal)| Signature {
-        variant,
-        bytes: bytes.clone(),
-        seal: Some(Box::new(seal)),
-    };
+    let signature = |(variant, seal)| Signature::new(variant, bytes.clone(), Some(seal));
     Ok(variants.into_iter().zip(seals).map(signature).collect())
 }
 
@@ -150,14 +146,14 @@ pub fn open_base64_json(scheme: &Scheme, request: Request) -> Result<Vec<Signatu
         let kid = kid
             .and_then(json::string)
             .map(|kid| kid.as_bytes().to_vec());
-        Some(Signature {
-            variant: 0,
+        Some(Signature::new(
+            0,
             bytes,
-            seal: Some(Box::new(Seal {
+            Some(Seal {
                 kid,
                 ..Seal::default()
-            })),
-        })
+            }),
+        ))
     };
     Ok(vec![read().ok_or_else(|| {
         HeaderFault::Malformed(name.clone(), "is not base64 of JSON with a `signature`")

@@ -16,6 +16,9 @@ impl Scheme {
     /// Completes what the headers alone have said.
     pub fn open(&self, request: Request, claims: &mut Claims) -> Result<(), Fault> {
         let Some(envelope) = self.envelope else {
+            if !self.fields.is_empty() {
+                self.read_fields(request, claims)?;
+            }
             return self.name_plain_keys(request, claims);
         };
         claims.signatures = match envelope {
@@ -95,19 +98,19 @@ impl Scheme {
         let payload = || {
             self.variants[signature.variant]
                 .template
-                .message(request, claims)
+                .message(request, claims, signature.item)
         };
         let Some((envelope, seal)) = self.envelope.zip(signature.seal.as_deref()) else {
-            return payload();
+            return payload().filter(|message| !self.handshakes.would_sign(message));
         };
         let start = Cow::from(&seal.signed);
-        Some(Message(match envelope {
+        Some(Message::from(match envelope {
             Envelope::Jwt | Envelope::Sns => vec![start],
             Envelope::Jws => vec![
                 start,
                 base64url(payload()?.for_signing(false)).into_bytes().into(),
             ],
-            Envelope::JwsUnencoded => std::iter::once(start).chain(payload()?.0).collect(),
+            Envelope::JwsUnencoded => std::iter::once(start).chain(payload()?.pieces).collect(),
             Envelope::Base64Json => return payload(),
             Envelope::Rfc9421 => vec![
                 http_signature::lines(&seal.components, request)?.into(),
@@ -123,12 +126,14 @@ impl Scheme {
                 .primary()
                 .template
                 .content(request, claims)
-                .filter(|_| !self.is_token());
+                .filter(|_| !self.leaves_body_open());
         }
         let seal = claims.seals().next()?;
         let event: &[u8] = match self.binding {
             Binding::Payload => &seal.signed,
-            Binding::Signed | Binding::Claim { .. } | Binding::Unbound => request.body,
+            Binding::Signed | Binding::Claim { .. } | Binding::Unbound | Binding::Partial => {
+                request.body
+            }
         };
         let covered = http_signature::lines(&seal.components, request)?;
         let line = format!(
@@ -136,7 +141,7 @@ impl Scheme {
             request.method,
             if self.signs_url() { request.url } else { "" }
         );
-        Some(Message(vec![
+        Some(Message::from(vec![
             line.into_bytes().into(),
             covered.into(),
             event.into(),

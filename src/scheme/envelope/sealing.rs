@@ -229,11 +229,7 @@ impl Sealer<'_> {
             parameters,
             ..Seal::default()
         };
-        claims.signatures = vec![Signature {
-            variant: self.variant,
-            bytes: Vec::new(),
-            seal: Some(Box::new(seal)),
-        }];
+        claims.signatures = vec![Signature::new(self.variant, Vec::new(), Some(seal))];
         let message = self
             .scheme
             .message(draft.request(), &claims, &claims.signatures[0])
@@ -245,7 +241,12 @@ impl Sealer<'_> {
     }
 
     fn base64_json(&self, draft: &Draft, claims: &Claims) -> Result<String, &'static str> {
-        let signature = self.scheme.primary().signature(draft, claims, self.key.1)?;
+        let signature = self.scheme.primary().signature(
+            draft.request(),
+            claims,
+            self.key,
+            draft.private_key,
+        )?;
         Ok(base64(
             json!({ "kid": self.kid(), "signature": String::from_utf8_lossy(&signature) })
                 .to_string(),

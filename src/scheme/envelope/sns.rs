@@ -114,6 +114,7 @@ pub fn open(scheme: &Scheme, request: Request) -> Result<Vec<Signature>, Fault> 
             .and_then(|it| decode_base64(it.as_bytes()))
             .ok_or(Fault::Body("has no `Signature` in base64"))?,
         seal: Some(Box::new(seal)),
+        item: 0,
     }])
 }
 
