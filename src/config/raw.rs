@@ -10,8 +10,8 @@ use super::routing::{HostName, RoutePath};
 use super::urls::{Upstream, UpstreamHost, WebUrl};
 use crate::input::Scalar;
 use crate::input::{
-    Count, Named, Network, Node, OneOrMany, Reader, Refusal, Setting, Size, Span, Window, choice,
-    section,
+    Count, Named, Network, Node, OneOrMany, Reader, Refusal, Setting, Size, Span, Success, Window,
+    choice, section,
 };
 use crate::scheme::Definition;
 use crate::scheme::{key_url, split_origin};
@@ -249,7 +249,7 @@ section! {
         keys_client_id: String,
         /// The secret or token that goes with that.
         keys_secret: RawSecret,
-        /// The token that was given to Meta or eBay for registering the URL.
+        /// The token that the sender was given for registering the URL, if its handshake has one.
         verify_token: OneOrMany<RawSecret>,
         /// Addresses and ranges that may deliver. Default: any.
         allow_from: OneOrMany<Network>,
@@ -265,6 +265,11 @@ section! {
         hold_unverified: Window,
         /// Keep retrying deliveries that the app could not take this long.
         hold_undelivered: Window,
+        /// With hold_undelivered: hold a delivery that the app has not answered by then, and let it
+        /// run on. Default: under the sender's timeout.
+        answer_within: Window,
+        /// The status for a delivery that is held: 200 or 202. Default: the scheme's.
+        held_status: Success,
         /// Keep each delivery in the journal this long.
         keep: Window,
         /// Longer than this without a verified delivery needs attention.

@@ -59,8 +59,9 @@ impl Builder<'_> {
             self.problems.add(
                 place,
                 format!(
-                    "`{name}` would need another body, or values that this route has not; name \
-                 another scheme"
+                    "`{name}` has its signature in the body, which hookvet never changes, or needs \
+                     values that this route has not; in a config file, give `resign` another \
+                     scheme, such as `standard`"
                 ),
             );
         } else if scheme.has_time_in_body() && !is_same {

@@ -14,7 +14,7 @@ use super::resign::ResignSettings;
 use super::routing::{HostName, RoutePath};
 use super::urls::{Endpoint, Upstream, WebUrl};
 use crate::input::{Field, Network, Place, Span, Spelling, Window};
-use crate::scheme::{Expected, Handshake, Scheme};
+use crate::scheme::{Expected, Scheme};
 use crate::secret::{SecretSet, SecretSpec, Supply};
 use crate::verify::{Site, Verifier, Via};
 
@@ -55,6 +55,9 @@ pub struct RouteSettings {
     pub resign: Option<ResignSettings>,
     pub hold_unverified: Option<Span>,
     pub hold_undelivered: Option<Span>,
+    /// Only with `hold_undelivered`.
+    pub answer_within: Option<Span>,
+    pub held_status: StatusCode,
     pub keep: Option<Span>,
     pub max_silence: Option<Span>,
 }
@@ -211,7 +214,7 @@ impl Builder<'_> {
             reject_status: raw
                 .reject_status
                 .get()
-                .map_or(scheme.reject_status, |status| status.0),
+                .map_or(scheme.habits.reject_status, |status| status.0),
             methods: raw
                 .methods
                 .get()
@@ -227,11 +230,22 @@ impl Builder<'_> {
             verify_token,
             allow_from: raw.allow_from.get().map(|networks| networks.0.clone()),
             max_concurrent: raw.max_concurrent.get().map(|count| count.0),
-            replay_guard: raw.replay_guard.or(scheme.signs_timestamp()),
+            replay_guard: raw
+                .replay_guard
+                .or(scheme.signs_timestamp() || scheme.is_one_time),
             dedupe: window(&raw.dedupe),
             resign,
             hold_unverified: window(&raw.hold_unverified),
             hold_undelivered: window(&raw.hold_undelivered),
+            answer_within: raw
+                .answer_within
+                .or(Window(scheme.habits.answer_within()))
+                .0
+                .filter(|_| window(&raw.hold_undelivered).is_some()),
+            held_status: raw
+                .held_status
+                .get()
+                .map_or(scheme.habits.held_status, |it| it.0),
             keep: raw.keep.or(Window(None)).0,
             max_silence: raw.max_silence.or(Window(None)).0,
             secrets: Supply {
@@ -264,15 +278,20 @@ impl Builder<'_> {
             "this scheme signs no timestamp, so a tolerance would protect nothing; remove it",
         );
         refuse(
-            untimed && raw.replay_guard.or(false),
+            untimed && !scheme.is_one_time && raw.replay_guard.or(false),
             raw.replay_guard.place(here),
             r#"this scheme signs no timestamp, so a replay cannot be told from a repeat; use dedupe = "24h""#,
         );
         refuse(
-            raw.verify_token.given()
-                && !matches!(scheme.handshake, Some(Handshake::Meta | Handshake::Ebay)),
+            raw.verify_token.given() && !scheme.handshakes.takes_token(),
             raw.verify_token.place(here),
-            "only Meta's and eBay's handshakes use this; remove it, or correct `scheme`",
+            "this scheme has no handshake with a token, as Meta's has; remove it, or correct \
+             `scheme`",
+        );
+        refuse(
+            is_on(&raw.answer_within) && !is_on(&raw.hold_undelivered),
+            raw.answer_within.place(here),
+            "the sender can be answered early only if the delivery is held; add `hold_undelivered`",
         );
         refuse(
             raw.upstream_ca.given()

@@ -101,7 +101,7 @@ impl Sidecar {
             };
             route.insert("keyring", text(&folder.join(keyring)).into());
             route.insert("hold_unverified", "24h".into());
-            if scheme.is_ok_and(|scheme| !scheme.needs_reply) {
+            if scheme.is_ok_and(|scheme| !scheme.habits.needs_reply) {
                 route.insert("hold_undelivered", "72h".into());
             }
         } else if secrets.is_empty() && self.value("keyring").is_none() && !has_keys {

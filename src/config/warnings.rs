@@ -10,7 +10,6 @@ use super::routing::RoutePath;
 use super::sidecar::{APP_SECRET, is_set};
 use super::{Loader, Route, Snapshot};
 use crate::input::{Place, Problems};
-use crate::scheme::Handshake;
 
 /// Each one costs an HMAC for every request that fails.
 const MANY_UNACCEPTED: usize = 8;
@@ -139,11 +138,6 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
              the secrets",
         ),
         (
-            scheme.is_token(),
-            "a shared token does not protect the body: whoever sees one request can send \
-             anything; use TLS, and a signing scheme if the sender has one",
-        ),
-        (
             scheme.signs_timestamp() && settings.tolerance.is_none(),
             r#"the tolerance is "off", so a captured delivery stays valid for ever; set one longer than the sender's retries"#,
         ),
@@ -170,18 +164,29 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
              than it allows",
         ),
         (
-            (scheme.signs_url() || scheme.handshake == Some(Handshake::Ebay))
-                && settings.public_url.is_none(),
+            (scheme.signs_url() || scheme.handshakes.signs_url()) && settings.public_url.is_none(),
             "this sender signs the URL; behind anything that ends TLS or rewrites paths, set \
              `public_url`",
         ),
         (
-            scheme.handshake == Some(Handshake::Meta) && settings.verify_token.is_none(),
-            "without `verify_token`, Meta cannot register this URL",
+            scheme.handshakes.takes_token() && settings.verify_token.is_none(),
+            "without `verify_token`, the sender cannot register this URL",
         ),
         (
-            scheme.handshake == Some(Handshake::Ebay) && settings.verify_token.is_none(),
-            "without `verify_token`, eBay cannot register this URL",
+            scheme.handshakes.offers_secret() && settings.secrets.keyring.is_none(),
+            "this sender shows its secret only in a handshake, and without a `keyring` that is \
+             not kept",
+        ),
+        (
+            scheme.is_one_time && !settings.replay_guard,
+            "without `replay_guard`, whoever sees one delivery can send any body with its \
+             signature",
+        ),
+        (
+            scheme.habits.signs_with_oldest
+                && settings.secrets.specs.iter().any(|it| it.overlap.is_some()),
+            "this sender signs with its oldest secret until that is revoked there; do so before an \
+             `overlap` ends, or list both secrets",
         ),
         (
             settings.has_keys_url && secrets.subscription.is_none(),

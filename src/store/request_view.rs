@@ -10,6 +10,10 @@ use crate::scheme::{Scheme, credentials_in};
 use crate::verify::{Delivery, indent_json};
 
 const MAX_BODY: usize = 64 << 10;
+/// No more of a body is ever shown, however it is laid out.
+const MAX_SEARCHED: usize = 1 << 20;
+/// A body with more is hidden whole.
+const MAX_CREDENTIALS: usize = 256;
 const HIDDEN: &str = "(hidden)";
 /// A credential can go by any name, so a header is shown only if its name ends in one of these.
 const HARMLESS_ENDINGS: &[&str] = &[
@@ -70,7 +74,7 @@ impl RequestView {
             target: printable(target.as_bytes(), 512),
             headers: delivery.headers.iter().map(show).collect(),
             body_bytes: delivery.body.len(),
-            body: as_lines(&without_tokens(&delivery.body, scheme)),
+            body: as_lines(&without_tokens(delivery, scheme)),
         }
     }
 
@@ -78,7 +82,7 @@ impl RequestView {
     pub fn laid_out(delivery: &Delivery, scheme: Option<&Scheme>) -> Self {
         let mut view = Self::new(delivery, scheme);
         if let Some(indented) =
-            indent_json(&without_tokens(&delivery.body, scheme)).filter(|it| it.len() <= MAX_BODY)
+            indent_json(&without_tokens(delivery, scheme)).filter(|it| it.len() <= MAX_BODY)
         {
             view.body = as_lines(&indented);
         }
@@ -96,7 +100,7 @@ pub(super) fn without_credentials(
         .headers
         .iter()
         .filter(|(name, _)| !is_harmless(name, scheme));
-    let tokens = credentials_in(&delivery.body, scheme);
+    let tokens = credentials_in(&delivery.headers, &delivery.body, scheme);
     let values = hidden
         .filter_map(|(_, value)| value.to_str().ok())
         .chain(tokens.iter().map(AsRef::as_ref))
@@ -107,17 +111,23 @@ pub(super) fn without_credentials(
     words.fold(text.to_owned(), |text, word| text.replace(word, HIDDEN))
 }
 
-fn without_tokens<'a>(body: &'a [u8], scheme: Option<&Scheme>) -> Cow<'a, [u8]> {
-    let tokens = credentials_in(body, scheme);
-    if tokens.is_empty() {
-        return body.into();
+fn without_tokens<'a>(delivery: &'a Delivery, scheme: Option<&Scheme>) -> Cow<'a, [u8]> {
+    let body = &delivery.body[..];
+    let tokens = credentials_in(
+        &delivery.headers,
+        &body[..body.len().min(MAX_SEARCHED)],
+        scheme,
+    );
+    match tokens.len() {
+        0 => return body.into(),
+        1..=MAX_CREDENTIALS => {}
+        _ => return HIDDEN.as_bytes().into(),
     }
-    let text = String::from_utf8_lossy(body).into_owned();
-    tokens
+    let text = String::from_utf8_lossy(&body[..body.len().min(MAX_SEARCHED)]).into_owned();
+    let hidden = tokens
         .iter()
-        .fold(text, |text, token| text.replace(token.as_ref(), HIDDEN))
-        .into_bytes()
-        .into()
+        .fold(text, |text, token| text.replace(token.as_ref(), HIDDEN));
+    hidden.into_bytes().into()
 }
 
 fn as_lines(body: &[u8]) -> String {

@@ -9,12 +9,14 @@ use super::urgency::MAX_NAMED;
 use super::{Advice, Gauges, Need, RouteReport, RouteTelemetry, SecretReport, Urgency};
 use crate::input::Span;
 use crate::input::text::{counted, percent};
+use crate::scheme::Scheme;
 use crate::secret::{Secret, State};
 use crate::store::KeyStanding;
 use crate::store::deliveries::HeldState;
 use crate::store::journal::Resend;
 
 const CERTIFICATE_EXPIRES_SOON: Span = Span::seconds(14 * 86_400);
+const OFFER_MEMORY: Span = Span::seconds(3600);
 const HELD_TOO_LONG: Span = Span::seconds(15 * 60);
 
 impl Urgency {
@@ -133,6 +135,25 @@ fn advise_on_store_key(key: &KeyStanding) -> Option<Advice> {
     Some(urgency.say(text))
 }
 
+/// Only a note: anyone can send such a handshake.
+fn advise_on_offer(telemetry: &RouteTelemetry, now: Timestamp) -> Option<Advice> {
+    let (time, text) = telemetry.stats.offer.lock().clone()?;
+    let (route, age) = (&telemetry.route, Span::between(time, now));
+    let is_open = age < OFFER_MEMORY && route.verifier.secrets.iter().all(|it| it.text != text);
+    let remedy = match route.settings.secrets.keyring {
+        Some(_) => format!(
+            "if you caused it, run `hookvet secret accept {}`",
+            route.settings.name
+        ),
+        None => {
+            "it could not be kept; give the route a `keyring`, and have the sender send it again"
+                .into()
+        }
+    };
+    (is_open && !route.settings.is_a_tenants() && !route.settings.has_tenants())
+        .then(|| Urgency::Info.say(format!("a handshake brought a secret {age} ago: {remedy}")))
+}
+
 impl RouteReport {
     pub(super) fn advise(&self, telemetry: &RouteTelemetry, gauges: &Gauges) -> Vec<Advice> {
         let (name, now, mut all) = (&self.name, gauges.now, telemetry.troubles(gauges));
@@ -159,8 +180,15 @@ impl RouteReport {
                 .iter()
                 .zip(telemetry.route.verifier.secrets.iter())
                 .filter(|(_, secret)| !secret.is_published())
-                .filter_map(|(secret, _)| secret.advise(gauges.snapshot.settings.max_age, now)),
+                .filter_map(|(secret, _)| {
+                    secret.advise(
+                        telemetry.route.settings.scheme(),
+                        gauges.snapshot.settings.max_age,
+                        now,
+                    )
+                }),
         );
+        all.extend(advise_on_offer(telemetry, now));
         if telemetry.route.settings.only_observes() {
             all.push(
                 Urgency::Info
@@ -234,7 +262,7 @@ impl RouteReport {
 }
 
 impl SecretReport {
-    fn advise(&self, max_age: Option<Span>, now: Timestamp) -> Option<Advice> {
+    fn advise(&self, scheme: &Scheme, max_age: Option<Span>, now: Timestamp) -> Option<Advice> {
         let (id, evidence) = (&self.id, &self.evidence);
         let left = self.expires_at.map(|end| Span::between(now, end));
         let still = match self.needed_share {
@@ -250,6 +278,29 @@ impl SecretReport {
             }
             (State::Overlapping, Need::Unneeded, _) => {
                 Urgency::Action.say(format!("{id} {evidence}: safe to retire"))
+            }
+            (State::Overlapping, Need::Needed | Need::Unknown, _)
+                if scheme.habits.signs_with_oldest =>
+            {
+                let sender = &scheme.title;
+                let what = format!(
+                    "{sender} signs with its oldest secret: revoke {id} at {sender}, and then \
+                     retire it here"
+                );
+                match left {
+                    Some(left) => {
+                        Urgency::attention_if(left <= EXPIRES_SOON && self.need == Need::Needed)
+                            .say(format!(
+                                "{id} expires in {left}, but {what}; until then, restore it"
+                            ))
+                    }
+                    None if self.need == Need::Needed => {
+                        Urgency::Action.say(format!("{id} {still}, since {what}"))
+                    }
+                    None => {
+                        Urgency::Info.say(format!("{id} may still be in use ({evidence}); {what}"))
+                    }
+                }
             }
             (State::Overlapping, Need::Needed, Some(left)) => {
                 Urgency::attention_if(left <= EXPIRES_SOON).say(format!(

@@ -3,6 +3,7 @@
 use super::{Occurrence, Trouble};
 use crate::config::{RouteSettings, Settings};
 use crate::input::{Size, Span, Spelling};
+use crate::scheme::handshake::HandshakeName;
 
 impl Occurrence {
     pub(super) fn explain(&self, route: &RouteSettings, settings: &Settings) -> String {
@@ -43,14 +44,17 @@ impl Occurrence {
                 key("allow_from"),
                 key("trusted_proxies")
             ),
-            Trouble::BadHandshake
-                if route.scheme().handshake == Some(crate::scheme::Handshake::Sns) =>
-            {
+            Trouble::BadHandshake if route.scheme().handshakes.has(HandshakeName::Sns) => {
                 format!(
                     "a subscription was not confirmed, since {detail}; check the topic in {}",
                     key("expect")
                 )
             }
+            Trouble::BadHandshake if !route.scheme().handshakes.takes_token() => format!(
+                "a handshake was refused, since {detail}; if it was the sender's, correct that, or \
+                 extend the scheme with another `handshake` and name it in {}",
+                key("scheme")
+            ),
             Trouble::BadHandshake => format!(
                 "the sender's handshake was refused, since {detail}; register the URL again with \
                  the value of {}",
@@ -92,6 +96,11 @@ impl Occurrence {
                 "the sender's keys cannot be fetched, so a delivery with a key that hookvet \
                  lacks gets 503: {detail}. See that this machine can reach it, or correct {}",
                 key("keys_url")
+            ),
+            Trouble::ConfirmationFailed if route.scheme().handshakes.offers_secret() => format!(
+                "a handshake got 503, since {detail}; see that the folder of {} can be written, and \
+                 have the sender send it again",
+                key("keyring")
             ),
             Trouble::ConfirmationFailed => format!(
                 "a subscription to the route's topic could not be confirmed, since {detail}; see \

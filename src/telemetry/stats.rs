@@ -18,6 +18,7 @@ use super::tally::{Streak, Tallies};
 use super::usage::Usage;
 use super::{Counter, FailureRecord, Trouble};
 use crate::config::{Route, Settings};
+use crate::secret::SecretText;
 use crate::store::journal::Outcome;
 
 use crate::input::{Span, tenant};
@@ -81,6 +82,8 @@ pub struct RouteStats {
     /// Of all its tenants' secrets together.
     pub of_tenants: Arc<SecretCounters>,
     pub(super) silence_logged_at: Moment,
+    /// When a handshake last brought a secret, with its text. Only until the route has that.
+    pub offer: Mutex<Option<(Timestamp, SecretText)>>,
     /// For lines that are about no trouble and no failure.
     pub log: Throttle,
 }
@@ -267,8 +270,11 @@ impl RouteTelemetry {
             .iter()
             .for_each(|&index| self.counters[index].matches.add());
         self.usage[matched[0]].credited.add(now);
-        if let [only] = *matched {
-            self.usage[only].signed_alone(now);
+        // In a batch, none of them can stand in for another.
+        if matched.len() == 1 || self.route.verifier.scheme.is_batched() {
+            matched
+                .iter()
+                .for_each(|&index| self.usage[index].signed_alone(now));
         } else {
             let secrets = &self.route.verifier.secrets;
             let signers: Vec<_> = matched
@@ -404,8 +410,9 @@ impl RouteTelemetry {
                     .max(usage.last_refused.get())
                     .map(|time| (Vec::new(), time)),
             );
-            let period = quiet_period
-                .unwrap_or_else(|| usage.quiet_period(self.route.verifier.scheme.quiet_period));
+            let period = quiet_period.unwrap_or_else(|| {
+                usage.quiet_period(self.route.verifier.scheme.habits.quiet_period)
+            });
             Observation {
                 since: usage.observed_since,
                 until: now,

@@ -2,7 +2,7 @@
 
 use crate::config::{Route, RouteSettings, Settings};
 use crate::input::choice;
-use crate::scheme::Handshake;
+use crate::scheme::handshake::HandshakeName;
 
 choice! {
     /// Its name is the `reason` in the metrics, the log and the journal. docs/health.md has each.
@@ -121,13 +121,16 @@ impl Trouble {
         use Trouble::*;
         match self {
             AddressNotAllowed => route.allow_from.is_some(),
-            BadHandshake => route.scheme().handshake.is_some(),
+            BadHandshake => !route.scheme().handshakes.is_empty(),
             KeysUnavailable => route
                 .secrets
                 .keys
                 .as_ref()
                 .is_some_and(|it| it.publisher.is_some()),
-            ConfirmationFailed => route.scheme().handshake == Some(Handshake::Sns),
+            ConfirmationFailed => {
+                route.scheme().handshakes.has(HandshakeName::Sns)
+                    || route.scheme().handshakes.offers_secret()
+            }
             ResignFailed => route.resign.is_some(),
             MaxConcurrent => route.max_concurrent.is_some(),
             ReplayStore => settings.replay.redis.is_some(),

@@ -17,6 +17,7 @@ impl Verifier {
         let scheme = &self.scheme;
         scheme.envelope.is_some()
             || !scheme.checks.is_empty()
+            || scheme.passes_over_body() > 0
             || !scheme.key.is_shared()
             || self.secrets.subscription.is_some()
     }

@@ -140,7 +140,7 @@ impl<'a> Trial<'a> {
 
     fn bodies(&mut self) -> Finding {
         let scheme = &self.verifier.scheme;
-        if scheme.is_token() || scheme.envelope.is_some_and(|it| !it.has_template()) {
+        if scheme.leaves_body_open() || scheme.envelope.is_some_and(|it| !it.has_template()) {
             return Ok(None);
         }
         let body = self.request.body;

@@ -84,10 +84,14 @@ pub enum Cause {
     },
     /// What the body, which should have the signature, is or lacks.
     Body(&'static str),
+    /// The same of the query.
+    Query(String),
     /// A signed value is not as the scheme or the route wants it.
     Unmet(Unmet),
     /// The signature is good, but for another body.
     OtherBody,
+    /// A signature for one request has come with another.
+    Reused,
     /// By the token's own times.
     Expired(Span),
     NotYetValid(Span),
@@ -168,6 +172,7 @@ impl From<Fault> for Cause {
                 fitting: Vec::new(),
             },
             Fault::Body(fault) => Self::Body(fault),
+            Fault::Query(fault) => Self::Query(fault),
             Fault::Unexpected(unmet) => Self::Unmet(unmet),
             Fault::ForeignKeyUrl(url) => Self::UntrustedKey(format!(
                 "is said to be at `{url}`, which is not where this sender keeps the route's keys"
@@ -183,7 +188,9 @@ impl Cause {
                 fault: HeaderFault::Missing(_),
                 ..
             } => Reason::MissingHeader,
-            Self::Header { .. } | Self::NoBodyTimestamp(_) => Reason::MalformedHeader,
+            Self::Header { .. } | Self::Query(_) | Self::NoBodyTimestamp(_) => {
+                Reason::MalformedHeader
+            }
             Self::Stale { .. } | Self::WrongUnit(TimeFormat::Seconds) => Reason::StaleTimestamp,
             Self::Future { .. } | Self::WrongUnit(_) => Reason::FutureTimestamp,
             Self::NotAccepted(State::Revoked) => Reason::RevokedSecret,
@@ -196,7 +203,7 @@ impl Cause {
             Self::NoSecret => Reason::NoSecret,
             Self::Body(_) => Reason::MalformedBody,
             Self::Unmet(_) => Reason::WrongClaim,
-            Self::OtherBody => Reason::AlteredBody,
+            Self::OtherBody | Self::Reused => Reason::AlteredBody,
             Self::Expired(_) => Reason::StaleTimestamp,
             Self::NotYetValid(_) => Reason::FutureTimestamp,
             Self::UnknownKey(_) | Self::KeyUnavailable(_) => Reason::UnknownKey,

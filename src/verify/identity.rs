@@ -97,6 +97,23 @@ impl Verifier {
         );
     }
 
+    /// Where each signature is for one request: the marks that any request with it has, whatever else
+    /// that says.
+    pub fn one_time_marks(&self, verified: &Verified, mut found: impl FnMut(Mark, bool)) {
+        let signatures = verified.claims.signatures.iter().enumerate();
+        let mut seen = Vec::new();
+        for (at, signature) in signatures.filter(|_| self.scheme.is_one_time) {
+            let has_matched = verified.matches.signatures.contains(&at);
+            if (has_matched || at < MAX_UNMATCHED) && !seen.contains(&&signature.bytes) {
+                seen.push(&signature.bytes);
+                found(
+                    shorten(Sha256::new_with_prefix("once\0").chain_update(&signature.bytes)),
+                    has_matched,
+                );
+            }
+        }
+    }
+
     fn signed_id(&self, signed: Signed) -> Option<Vec<u8>> {
         self.scheme
             .signs_id()
@@ -116,9 +133,16 @@ impl Verifier {
         let mut checksum = flate2::Crc::new();
         // An envelope's unsigned parts can be changed, so there only a signature that matched counts.
         let is_plain = self.scheme.envelope.is_none();
-        if is_plain && let Some(message) = self.scheme.primary().template.message(request, claims) {
+        if is_plain
+            && let Some(message) = self.scheme.primary().template.message(request, claims, 0)
+        {
             message.pieces().for_each(|piece| checksum.update(piece));
         }
+        // Two events can have one signature if that does not cover all of them.
+        let body = self
+            .scheme
+            .is_partial()
+            .then(|| Sha256::digest(request.body));
         let signatures = &claims.signatures;
         let fixed = |at: usize| {
             self.scheme.variants[signatures[at].variant]
@@ -133,9 +157,9 @@ impl Verifier {
             // Repeating a signature must not add records.
             let is_repeat = all.clone().find(|&other| fixed(other) == fixed(at)) != Some(at);
             if !is_repeat {
-                let mark = shorten(
-                    Sha256::new_with_prefix(checksum.sum().to_le_bytes()).chain_update(fixed(at)),
-                );
+                let hash =
+                    Sha256::new_with_prefix(checksum.sum().to_le_bytes()).chain_update(fixed(at));
+                let mark = shorten(body.iter().fold(hash, Sha256::chain_update));
                 found(mark, matched.contains(&at));
             }
         }
@@ -150,7 +174,8 @@ impl Verifier {
             ..
         } = signed.delivery;
         // With no body, all that a sender says is in the request's line, whatever its scheme lists.
-        let is_bodiless = signed.content.is_empty() && !self.scheme.reads_url();
+        let is_bodiless = signed.content.is_empty()
+            && (!self.scheme.reads_url() || self.scheme.leaves_body_open());
         let implied = if is_bodiless {
             &[DistinctPart::Url, DistinctPart::Method][..]
         } else {

@@ -8,9 +8,11 @@ mod examine;
 mod failure;
 mod identity;
 mod label;
+mod matching;
 mod remedy;
 mod respell;
 mod test_mark;
+mod timing;
 mod verified;
 mod verifier;
 

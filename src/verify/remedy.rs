@@ -46,6 +46,10 @@ impl Cause {
                 "the body {fault}; check the route's scheme, and that nothing in front rewrites \
                  bodies"
             ),
+            Self::Query(fault) => format!(
+                "the query {fault}; check the URL that the sender was given, and that nothing in \
+                 front drops queries"
+            ),
             Self::Unmet(unmet) => unmet_remedy(unmet, spelling),
             Self::OtherBody => {
                 "the signature is good, but was made for another body; something in front of \
@@ -53,6 +57,8 @@ impl Cause {
                  yours has the wrong `body.encoding`"
                     .into()
             }
+            Self::Reused => "its one-time signature has come before, with another request; someone who has seen \
+                 a delivery reuses it, so use TLS all the way, and keep requests out of logs".into(),
             Self::Expired(by) => format!(
                 "authentic, but its signature expired {by} ago; check both clocks, and that \
                  nothing in front delays deliveries"

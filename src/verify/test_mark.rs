@@ -64,7 +64,7 @@ pub(super) fn is_proved<'a>(
 fn subject(scheme: &Scheme, request: Request, claims: &Claims) -> Option<Vec<u8>> {
     let signed = match scheme.envelope {
         Some(_) => scheme.message(request, claims, claims.signatures.first()?),
-        None => scheme.primary().template.message(request, claims),
+        None => scheme.primary().template.message(request, claims, 0),
     };
     Some([signed?.sha256(), Sha256::digest(request.body).into()].concat())
 }

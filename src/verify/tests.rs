@@ -51,6 +51,8 @@ struct Vector {
     expect: BTreeMap<String, Value>,
     trust_root: Option<String>,
     next_secret: Option<String>,
+    /// In seconds: the SDK's, where the scheme's is longer to cover retries.
+    tolerance: Option<u64>,
     headers: BTreeMap<String, String>,
     body_base64: String,
     now: i64,
@@ -98,6 +100,10 @@ impl Vector {
             .as_ref()
             .map(|pem| Authorities::read(pem).unwrap().into());
         verifier.endpoint_id = self.endpoint_id.clone();
+        verifier.tolerance = self
+            .tolerance
+            .map(crate::input::Span::seconds)
+            .or(verifier.tolerance);
         verifier.inflate_limit = verifier.scheme.signed_before_gzip.then_some(1 << 20);
         verifier
     }
@@ -132,7 +138,7 @@ impl Vector {
 #[test]
 fn every_vector_gets_the_verdict_of_the_senders_sdk() {
     let vectors = Vector::all();
-    assert!(vectors.len() >= 429);
+    assert!(vectors.len() >= 573);
     let wrong = vectors.iter().filter(|it| it.verdict().is_ok() != it.valid);
     let wrong: Vec<_> = wrong
         .map(|it| (&it.scheme, &it.name, it.verdict().err()))

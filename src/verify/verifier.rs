@@ -2,28 +2,22 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use http::HeaderMap;
 use jiff::Timestamp;
 
 use super::delivery::inflate;
-use super::failure::without_query;
+
 use super::verified::Matches;
 use super::{Cause, Delivery, Failure, Verified, test_mark};
 use crate::input::Span;
 use crate::input::text::printable;
-use crate::scheme::{
-    Claims, Envelope, Expected, Key, Request, Scheme, Signature, TimeFormat, Wanted, recognize,
-};
-use crate::secret::{Secret, SecretSet, State};
+use crate::scheme::{Claims, Expected, Request, Scheme, Signature, Wanted, recognize};
+use crate::secret::{SecretSet, State};
 
 /// What checking one public-key signature costs beyond the body, in bytes hashed.
 pub(super) const PUBLIC_KEY_COST: usize = 128 << 10;
-
-/// Of the keys in a fetched set, no more are tried on a request that names none.
-const MAX_UNNAMED: usize = 16;
 
 /// One route's scheme, secrets and tolerance.
 pub struct Verifier {
@@ -224,7 +218,8 @@ impl Verifier {
                 + 2 * usize::from(self.scheme.certificate.is_in_token);
             return 4 * size + checks * PUBLIC_KEY_COST;
         }
-        size + claims.signatures.iter().filter(is_public).count() * (4 * size + PUBLIC_KEY_COST)
+        size * (1 + 4 * self.scheme.passes_over_body())
+            + claims.signatures.iter().filter(is_public).count() * (4 * size + PUBLIC_KEY_COST)
     }
 
     /// How much memory checking this delivery takes beyond its body.
@@ -236,7 +231,7 @@ impl Verifier {
         self.expected.as_deref().unwrap_or(Expected::NOTHING)
     }
 
-    pub(super) fn request<'a>(&'a self, delivery: &'a Delivery, body: &'a [u8]) -> Request<'a> {
+    pub fn request<'a>(&'a self, delivery: &'a Delivery, body: &'a [u8]) -> Request<'a> {
         let Delivery {
             method,
             url,
@@ -250,216 +245,6 @@ impl Verifier {
             body,
             endpoint_id: self.endpoint_id.as_deref(),
             expected: self.expected(),
-        }
-    }
-
-    pub(super) fn authenticate(
-        &self,
-        request: Request,
-        claims: &Claims,
-        now: Timestamp,
-    ) -> Result<Matches, Failure> {
-        let is_named = |secret: &Secret| claims.kids.iter().any(|kid| kid == secret.kid.as_bytes());
-        let is_known = |kid: &Vec<u8>| {
-            self.secrets
-                .iter()
-                .any(|secret| kid == secret.kid.as_bytes())
-        };
-        let narrowed = !claims.kids.is_empty() && claims.kids.iter().all(is_known);
-        let is_candidate = |index: &usize| !narrowed || is_named(&self.secrets[*index]);
-        let is_usable = |index: &usize| self.secrets[*index].life.is_usable(now);
-
-        let (count, first) = (self.secrets.len(), self.likeliest.load(Relaxed));
-        let mut matches = Matches::default();
-        let most = if claims.kids.is_empty() && self.secrets.subscription.is_some() {
-            MAX_UNNAMED
-        } else {
-            count
-        };
-        for index in (first..count)
-            .chain(0..first)
-            .filter(is_candidate)
-            .filter(is_usable)
-            .take(most)
-        {
-            let Matches {
-                secrets,
-                signatures,
-                keys,
-            } = &mut matches;
-            let note =
-                |position, key: &Key| keys.extend(key.is_public().then(|| (position, key.clone())));
-            if self.each_signed_by(&self.secrets[index].keys, request, claims, signatures, note) {
-                secrets.push(index);
-            }
-            // Once every signature has found its key, no other key can match.
-            if matches.signatures.len() == claims.signatures.len() && !self.secrets.has_twins() {
-                break;
-            }
-        }
-        // Each of a list of tokens may vouch for other parts of the body.
-        let is_whole = self.scheme.envelope != Some(Envelope::Jwt)
-            || matches.signatures.len() == claims.signatures.len();
-        if let Some(&matched) = matches.secrets.first().filter(|_| is_whole) {
-            if matched != first {
-                self.likeliest.store(matched, Relaxed);
-            }
-            matches.secrets.sort_unstable();
-            return Ok(matches);
-        }
-
-        // All of the rest are tried, so that the time taken does not tell which one matched.
-        let signers = (0..count).filter(|index| !is_usable(index));
-        let signers = signers.filter(|&index| {
-            self.signed_by(&self.secrets[index].keys, request, claims, &mut Vec::new())
-        });
-        let signer = signers.min_by_key(|&index| self.secrets[index].life.state(now));
-        let tried = (0..count).filter(is_candidate).filter(is_usable).collect();
-        Err(match signer {
-            Some(index) => Failure {
-                cause: Cause::NotAccepted(self.secrets[index].life.state(now)),
-                secret: signer,
-                tried,
-            },
-            None if self.secrets.is_lacking(now) => Cause::NoSecret.into(),
-            None => Failure {
-                cause: Cause::Mismatch {
-                    checked_url: self
-                        .scheme
-                        .signature_covers_url()
-                        .then(|| without_query(request.url)),
-                },
-                secret: self.secrets.iter().position(is_named),
-                tried,
-            },
-        })
-    }
-
-    /// Whether one of `keys` made a signature. Adds the positions of those it made to `matched`.
-    pub(super) fn signed_by(
-        &self,
-        keys: &[(usize, Key)],
-        request: Request,
-        claims: &Claims,
-        matched: &mut Vec<usize>,
-    ) -> bool {
-        self.each_signed_by(keys, request, claims, matched, |_, _| {})
-    }
-
-    /// `note` gets the position of each such signature, and the key that made it.
-    fn each_signed_by(
-        &self,
-        keys: &[(usize, Key)],
-        request: Request,
-        claims: &Claims,
-        matched: &mut Vec<usize>,
-        mut note: impl FnMut(usize, &Key),
-    ) -> bool {
-        let mut found = false;
-        for (variant, key) in keys {
-            let own_kid = key.facts().and_then(|it| it.kid.as_ref());
-            let is_for_key = |it: &Signature| {
-                let named = claims.kids_of(it);
-                it.variant == *variant
-                    && own_kid.is_none_or(|own| {
-                        named.is_empty() || named.iter().any(|kid| kid == own.as_bytes())
-                    })
-            };
-            let offered = claims
-                .signatures
-                .iter()
-                .enumerate()
-                .filter(|(_, it)| is_for_key(it));
-            self.try_key(key, offered, request, claims, |position, key| {
-                found = true;
-                note(position, key);
-                if !matched.contains(&position) {
-                    matched.push(position);
-                }
-            });
-            if found && matched.len() == claims.signatures.len() {
-                break;
-            }
-        }
-        found
-    }
-
-    fn try_key<'a>(
-        &self,
-        key: &Key,
-        offered: impl Iterator<Item = (usize, &'a Signature)>,
-        request: Request,
-        claims: &Claims,
-        mut met: impl FnMut(usize, &Key),
-    ) {
-        let (scheme, mut offered) = (&self.scheme, offered.peekable());
-        if scheme.envelope.is_none() {
-            // They all cover the same bytes.
-            let Some(message) = offered
-                .peek()
-                .and_then(|(_, it)| scheme.message(request, claims, it))
-            else {
-                return;
-            };
-            let expected = key.expect(&message);
-            return offered
-                .filter(|(_, it)| expected.is_met_by(&it.bytes))
-                .for_each(|(position, _)| met(position, key));
-        }
-        for (position, signature) in offered {
-            let Some((key, message)) = scheme
-                .signing_key(key, signature)
-                .ok()
-                .zip(scheme.message(request, claims, signature))
-            else {
-                continue;
-            };
-            let expected = key.expect(&message);
-            let is_met = if scheme.is_unbound() {
-                expected.is_met_again_by(&signature.bytes)
-            } else {
-                expected.is_met_by(&signature.bytes)
-            };
-            if is_met {
-                met(position, &key);
-            }
-        }
-    }
-
-    /// The timestamp in milliseconds, if the scheme has one and it is within the tolerance.
-    pub(super) fn check_time(
-        &self,
-        claims: &Claims,
-        content: &[u8],
-        now: Timestamp,
-    ) -> Result<Option<i64>, Cause> {
-        let stamp = self
-            .scheme
-            .stamp(claims, content)
-            .map_err(Cause::NoBodyTimestamp)?;
-        let (Some(millis), Some(tolerance)) = (stamp, self.tolerance) else {
-            return Ok(stamp);
-        };
-        let format = self.scheme.time_format();
-        // A stamp in whole seconds stands for all of that second.
-        let now = if format == Some(TimeFormat::Seconds) {
-            now.as_second() * 1000
-        } else {
-            now.as_millisecond()
-        };
-        let off = |millis: i64| Span(std::time::Duration::from_millis(now.abs_diff(millis)));
-        match (off(millis), format) {
-            (by, _) if by <= tolerance => Ok(stamp),
-            (_, Some(TimeFormat::Seconds)) if off(millis / 1000) <= tolerance => {
-                Err(Cause::WrongUnit(TimeFormat::Milliseconds))
-            }
-            (_, Some(TimeFormat::Milliseconds))
-                if off(millis.saturating_mul(1000)) <= tolerance =>
-            {
-                Err(Cause::WrongUnit(TimeFormat::Seconds))
-            }
-            (by, _) if millis < now => Err(Cause::Stale { by, tolerance }),
-            (by, _) => Err(Cause::Future { by, tolerance }),
         }
     }
 
@@ -506,13 +291,5 @@ impl Verifier {
             _ => false,
         };
         may_change && !self.is_barred(rejected) && self.is_in_time(rejected, arrived)
-    }
-
-    pub(super) fn is_in_time(&self, rejected: &Rejected, arrived: Timestamp) -> bool {
-        rejected.claims.seals().all(|seal| self.check_lifetime(seal, arrived).is_ok())
-            // Inflating a stranger's body again is not worth it: its timestamp is judged at
-            // release.
-            && (self.inflated_size(&rejected.delivery).is_some() && rejected.claims.timestamp.is_none()
-                || self.check_time(&rejected.claims, &rejected.delivery.body, arrived).is_ok())
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::store::sql::params;
 use jiff::Timestamp;
+use std::time::Duration;
 
 use super::record::read_marks;
 use super::{Event, Held, HeldState};
@@ -59,6 +60,23 @@ pub struct Retry {
     pub timed_out: bool,
     /// Whether a released delivery goes on holding back those behind it.
     pub keeps_place: bool,
+    /// The attempt has yet to end, and is counted then.
+    pub is_under_way: bool,
+}
+
+impl Retry {
+    /// In case this process does not live to see the end of an attempt that may take `timeout`.
+    pub fn after_one_under_way(timeout: Duration) -> Self {
+        Self {
+            at: Span(timeout + Duration::from_secs(5)).after(Timestamp::now()),
+            note: "the app is still working on it".into(),
+            attempt: None,
+            reached_the_app: false,
+            timed_out: false,
+            keeps_place: false,
+            is_under_way: true,
+        }
+    }
 }
 
 impl Database {
@@ -154,6 +172,7 @@ impl Database {
             reached_the_app,
             timed_out,
             keeps_place,
+            ..
         } = retry;
         attempt
             .iter()

@@ -83,7 +83,7 @@ impl Intake {
             state: HeldState::Undelivered,
             secret_id: Some(verdict.secret_id),
             next_attempt_at: retry.at,
-            attempts: 1,
+            attempts: u32::from(!retry.is_under_way),
             note: retry.note.clone(),
             reason,
             tried: Some((verdict.marks, retry)),

@@ -90,6 +90,18 @@ impl<'a> Entry<'a> {
         entry
     }
 
+    /// Looks for the signatures that matched, and neither claims nor leaves anything.
+    pub(super) fn looking_for(route: &'a str, marks: &'a Marks, now: Timestamp) -> Self {
+        let mut entry = Self::empty(route, marks, Source::Live, LEASE_MARGIN);
+        let matched = marks.signatures.iter().filter(|it| it.has_matched);
+        entry.shared.extend(matched.map(|it| Record {
+            mark: it.mark,
+            role: Role::Checked,
+            until: now,
+        }));
+        entry
+    }
+
     /// Every record that a held delivery may have left, whatever its route's settings were.
     pub(super) fn all_of(route: &'a str, marks: &'a Marks, held_id: i64, now: Timestamp) -> Self {
         let source = Source::Held {

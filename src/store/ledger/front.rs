@@ -177,6 +177,25 @@ impl Ledger {
         })
     }
 
+    /// Whether the app or a store has a delivery with one of these signatures.
+    pub async fn has_taken(
+        &self,
+        route: &str,
+        marks: &Marks,
+        on_error: OnError,
+        now: Timestamp,
+    ) -> Result<bool, Unreachable> {
+        let entry = Entry::looking_for(route, marks, now);
+        Ok(match self.claim(entry, on_error, now).await? {
+            Claim::Duplicate => true,
+            Claim::Busy => false,
+            Claim::Granted(lease) => {
+                lease.settle(Settlement::NotTaken, now).await;
+                false
+            }
+        })
+    }
+
     /// A record that an event waits somewhere is believed only if its holder vouches for it. One
     /// that has died, been dropped or lost its store is taken out on the spot.
     async fn claim_in(

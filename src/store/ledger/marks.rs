@@ -32,6 +32,26 @@ pub struct SignatureMark {
 
 impl Marks {
     pub fn of(route: &Route, verified: &Verified, now: Timestamp) -> Self {
+        let mut marks = Self::of_this_very_request(route, verified, now);
+        marks
+            .signatures
+            .extend(Self::of_its_one_time_signature(route, verified).signatures);
+        marks
+    }
+
+    /// Those that any request with the same signature has, where a sender uses each only once.
+    pub fn of_its_one_time_signature(route: &Route, verified: &Verified) -> Self {
+        let mut marks = Self::default();
+        if route.settings.replay_guard {
+            let add =
+                |mark, has_matched| marks.signatures.push(SignatureMark { mark, has_matched });
+            route.verifier.one_time_marks(verified, add);
+        }
+        marks
+    }
+
+    /// Without those that another request with the same one-time signature has too.
+    pub fn of_this_very_request(route: &Route, verified: &Verified, now: Timestamp) -> Self {
         let settings = &route.settings;
         let derives_id = settings
             .resign
@@ -44,7 +64,12 @@ impl Marks {
             ..Self::default()
         };
 
-        if let Some(stamp) = verified.stamp().filter(|_| settings.replay_guard) {
+        let arrival = || settings.scheme().is_one_time.then(|| now.as_millisecond());
+        if let Some(stamp) = verified
+            .stamp()
+            .or_else(arrival)
+            .filter(|_| settings.replay_guard)
+        {
             marks.replayable_until = Self::replayable_until(route, stamp, now);
             let add =
                 |mark, has_matched| marks.signatures.push(SignatureMark { mark, has_matched });
