@@ -1,12 +1,13 @@
 //! What the sender gets. This is the one place that gives a situation its status and its label.
 
-use http::header::{ALLOW, RETRY_AFTER};
+use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use super::attempt::NotSent;
 use super::forward::Forwarded;
 use super::headers::{OUTCOME, SECRET_ID};
-use crate::net::{BodyFault, Fault, NoRoom, Reply, plain, try_again, with_body};
+use crate::config::RouteSettings;
+use crate::net::{BodyFault, Fault, NoRoom, Reply, plain, try_again};
 use crate::store::StoreError;
 use crate::store::journal::Outcome;
 use crate::store::ledger::Unreachable;
@@ -20,7 +21,7 @@ pub enum Answer {
     Duplicate,
     AppUnreachable,
     AppTooSlow,
-    Held,
+    Held(StatusCode),
     Observed,
     /// To a readiness probe.
     Health(StatusCode),
@@ -33,18 +34,16 @@ pub enum Answer {
     TooSlow,
     TooLarge,
     BrokenBody,
-    Handshake {
-        content_type: &'static str,
-        body: String,
-    },
+    Handshake(Reply),
 }
 
 /// What is lacking when a sender is told to try again.
 pub enum Shortage {
     NoSecret,
-    /// These three with why.
+    /// These four with why.
     Keys(String),
     Confirming(String),
+    Offer(String),
     Resigning(String),
     Memory,
     MaxConcurrent,
@@ -107,14 +106,14 @@ impl Answer {
             Self::Unavailable(_) => Outcome::Unavailable,
             Self::Duplicate => Outcome::Duplicate,
             Self::AppUnreachable | Self::AppTooSlow => Outcome::UpstreamError,
-            Self::Held => Outcome::Held,
+            Self::Held(_) => Outcome::Held,
             Self::NoRoute | Self::Ambiguous | Self::WrongMethod(_) | Self::AddressNotAllowed => {
                 Outcome::Refused
             }
             Self::TooSlow | Self::TooLarge | Self::BrokenBody | Self::BadHandshake(_) => {
                 Outcome::Refused
             }
-            Self::Handshake { .. } | Self::Health(_) => Outcome::Handshake,
+            Self::Handshake(_) | Self::Health(_) => Outcome::Handshake,
             Self::Observed => Outcome::Observed,
         }
     }
@@ -133,7 +132,7 @@ impl Answer {
             Self::Unavailable(shortage) => match shortage {
                 Shortage::NoSecret => Trouble::NoSecret,
                 Shortage::Keys(_) => Trouble::KeysUnavailable,
-                Shortage::Confirming(_) => Trouble::ConfirmationFailed,
+                Shortage::Confirming(_) | Shortage::Offer(_) => Trouble::ConfirmationFailed,
                 Shortage::Resigning(_) => Trouble::ResignFailed,
                 Shortage::Memory => Trouble::MaxBuffered,
                 Shortage::MaxConcurrent => Trouble::MaxConcurrent,
@@ -148,10 +147,10 @@ impl Answer {
             | Self::Duplicate
             | Self::AppUnreachable
             | Self::AppTooSlow
-            | Self::Held
+            | Self::Held(_)
             | Self::Observed
             | Self::Health(_)
-            | Self::Handshake { .. } => return None,
+            | Self::Handshake(_) => return None,
         })
     }
 
@@ -161,6 +160,7 @@ impl Answer {
             Self::Unavailable(
                 Shortage::Keys(cause)
                 | Shortage::Confirming(cause)
+                | Shortage::Offer(cause)
                 | Shortage::Resigning(cause)
                 | Shortage::ReplayStore(cause),
             ) => cause.clone(),
@@ -178,12 +178,12 @@ impl Answer {
     fn status(&self) -> StatusCode {
         match self {
             Self::FromApp(reply) => reply.status(),
-            Self::Rejected(status) | Self::Health(status) => *status,
+            Self::Rejected(status) | Self::Held(status) | Self::Health(status) => *status,
             Self::Unavailable(_) | Self::Observed => StatusCode::SERVICE_UNAVAILABLE,
-            Self::Duplicate | Self::Handshake { .. } => StatusCode::OK,
+            Self::Duplicate | Self::Handshake(_) => StatusCode::OK,
             Self::AppUnreachable => StatusCode::BAD_GATEWAY,
             Self::AppTooSlow => StatusCode::GATEWAY_TIMEOUT,
-            Self::Held => StatusCode::ACCEPTED,
+
             Self::NoRoute => StatusCode::NOT_FOUND,
             Self::Ambiguous | Self::BrokenBody => StatusCode::BAD_REQUEST,
             Self::WrongMethod(_) => StatusCode::METHOD_NOT_ALLOWED,
@@ -194,10 +194,19 @@ impl Answer {
     }
 
     /// `tested` is the secret that a test delivery matched. Only its sender is told more.
-    pub fn into_reply(self, tested: Option<HeaderValue>) -> Reply {
+    pub fn into_reply(self, route: Option<&RouteSettings>, tested: Option<HeaderValue>) -> Reply {
         let (outcome, status) = (self.outcome(), self.status());
         let mut reply = match self {
-            Self::FromApp(reply) => reply,
+            Self::FromApp(reply) | Self::Handshake(reply) => reply,
+            Self::Rejected(StatusCode::UNAUTHORIZED)
+                if route.is_some_and(|it| it.scheme().takes_basic_auth()) =>
+            {
+                with_header(
+                    plain(status, ""),
+                    WWW_AUTHENTICATE,
+                    r#"Basic realm="hookvet""#,
+                )
+            }
             // Empty: some senders test the endpoint with a bad signature and accept nothing else.
             Self::Rejected(_) => plain(status, ""),
             Self::Unavailable(shortage) => {
@@ -209,13 +218,18 @@ impl Answer {
                     Shortage::NoSecret
                     | Shortage::Keys(_)
                     | Shortage::Confirming(_)
+                    | Shortage::Offer(_)
                     | Shortage::Resigning(_)
                     | Shortage::ReplayStore(_)
                     | Shortage::HoldStore(_) => 5,
                 };
                 try_again(seconds)
             }
-            Self::Duplicate | Self::Held | Self::Health(_) => plain(status, ""),
+            Self::Duplicate | Self::Held(_) => {
+                let wanted = route.and_then(|it| it.scheme().habits.acknowledgement.clone());
+                plain(status, wanted.unwrap_or_default())
+            }
+            Self::Health(_) => plain(status, ""),
             Self::AppUnreachable => plain(status, "the app is unreachable\n"),
             Self::AppTooSlow => plain(status, "the app did not answer in time\n"),
 
@@ -239,7 +253,6 @@ impl Answer {
             Self::TooSlow => plain(status, "the body came too slowly\n"),
             Self::TooLarge => plain(status, "the body is too large\n"),
             Self::BrokenBody => plain(status, "the body is cut short or badly framed\n"),
-            Self::Handshake { content_type, body } => with_body(status, content_type, body),
         };
         if let Some(secret_id) = tested {
             reply.headers_mut().extend([

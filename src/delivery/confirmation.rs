@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::Proxy;
 use super::answer::{Answer, Shortage};
 use crate::config::Route;
-use crate::scheme::{Handshake, confirmation};
+use crate::scheme::confirmation;
+use crate::scheme::handshake::HandshakeName;
 use crate::secret::published;
 use crate::verify::Delivery;
 
@@ -23,7 +24,7 @@ impl Confirmation {
         let may_call = verifier.secrets.subscription.is_some() || route.settings.has_keys_url;
         // The signed type decides. This only spares each notification a second reading.
         let is_likely = || memchr::memmem::find(&verified.body, b"SubscribeURL").is_some();
-        (may_call && verifier.scheme.handshake == Some(Handshake::Sns) && is_likely())
+        (may_call && verifier.scheme.handshakes.has(HandshakeName::Sns) && is_likely())
             .then_some(())?;
         let claims = verifier.claims_of(verified, &verified.body)?;
         confirmation(claims.seals().next()?, verifier.expected()).map(Self)

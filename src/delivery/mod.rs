@@ -12,6 +12,7 @@ mod held;
 mod journal;
 mod keeping;
 mod keys;
+mod offers;
 mod places;
 pub mod probe;
 mod reaction;

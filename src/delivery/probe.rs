@@ -154,7 +154,6 @@ impl Probe<'_> {
         let target = target.map_or_else(|| route.path.example().parse(), Ok);
         let target = target.map_err(|error| format!("the route's path cannot be sent: {error}"))?;
         let mut url = route.signed_url(&via, &target);
-        let unsigned_length = url.len();
 
         let endpoint_id = route.endpoint_id.as_deref();
         let keys: Vec<_> = secrets
@@ -182,7 +181,12 @@ impl Probe<'_> {
             &keys,
         )?;
 
-        let target = format!("{target}{}", &url[unsigned_length..]);
+        // Signing may have added to the query.
+        let target = url
+            .split_once('?')
+            .map_or(target.to_string(), |(_, query)| {
+                format!("{}?{query}", target.path())
+            });
         let mut request = Request::builder()
             .method(method)
             .uri(target)

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use super::headers::with_dashes;
 use super::via::{FORWARDED_HOST, FORWARDED_PROTO};
 use crate::config::{ResignSettings, Route, RouteSettings, WebUrl};
-use crate::scheme::{Draft, Expected};
+use crate::scheme::{Draft, Expected, with_parameter};
 use crate::verify::{Delivery, Mark};
 
 const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
@@ -46,6 +46,13 @@ pub fn resign(
         )
     };
     let sent = take_signatures(settings, resign, &mut delivery.headers);
+    for name in settings
+        .scheme()
+        .query_credentials()
+        .filter(|_| !resign.keeps_senders_signatures)
+    {
+        delivery.target = parsed(with_parameter(delivery.target.as_str(), name, None))?;
+    }
     let mut url = url_at_app(settings, resign, delivery, senders_target);
     // An app that rebuilds the URL from these must arrive at the one that is signed.
     if let Some(named) = named_url(settings, resign).filter(|_| scheme.signs_url()) {
@@ -57,7 +64,7 @@ pub fn resign(
         delivery.headers.insert(FORWARDED_PROTO, proto);
         delivery.headers.insert(FORWARDED_HOST, host);
     }
-    let unsigned_length = url.len();
+    let unsigned_url = url.clone();
     let mut draft = Draft {
         method: &delivery.method,
         url: &mut url,
@@ -75,12 +82,16 @@ pub fn resign(
     };
     (scheme.resign(&mut draft, &keys, resign.follows_sender.then_some(&sent)))
         .map_err(|fault| format!("`resign` failed: {fault}"))?;
-    if url.len() > unsigned_length {
-        let longer = format!("{}{}", delivery.target, &url[unsigned_length..]).parse();
-        delivery.target =
-            longer.map_err(|error| format!("`resign` cannot add to the query: {error}"))?;
+    if let Some((_, query)) = url.split_once('?').filter(|_| url != unsigned_url) {
+        delivery.target = parsed(format!("{}?{query}", delivery.target.path()))?;
     }
     Ok(())
+}
+
+fn parsed(target: String) -> Result<PathAndQuery, String> {
+    target
+        .parse()
+        .map_err(|error| format!("`resign` cannot change the query: {error}"))
 }
 
 /// The same for each of the sender's attempts at an event.

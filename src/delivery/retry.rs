@@ -53,6 +53,7 @@ impl Forwarded {
             attempt,
             reached_the_app: !self.was_never_sent(),
             timed_out: matches!(self, Self::Failed(Fault::TimedOut)),
+            is_under_way: false,
             keeps_place: self.was_never_sent() || failures < FAILURES_IN_ORDER,
         }
     }

@@ -18,6 +18,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use super::{fleet, held, keeping, keys, stocktaking};
 use crate::net::Incident;
 
+use super::state::MAX_RUNNING_ON;
 use super::{Proxy, Routes, request};
 use crate::config::{Loader, Reloader, Snapshot, Watcher};
 use crate::net::{Listener, Peer, Reply, Service};
@@ -34,7 +35,7 @@ pub struct Server {
     /// These may be cut off at any point.
     housekeeping: JoinSet<()>,
     dispatcher: Option<JoinHandle<()>>,
-    stop_dispatcher: watch::Sender<bool>,
+
     /// These write what is left once no delivery is under way.
     keepers: JoinSet<()>,
     stop_keepers: watch::Sender<bool>,
@@ -57,6 +58,7 @@ impl Server {
                     None => error.to_string(),
                 },
             )?);
+        proxy.shared.get_or_init(|| Arc::downgrade(&proxy));
         let public = Listener::with_register(
             "listen",
             settings.listen,
@@ -101,7 +103,7 @@ impl Server {
             keepers.spawn(keys::save_keys(proxy.clone(), store.clone(), stop.clone()));
             keepers.spawn(keeping::save_evidence(proxy.clone(), store, stop));
         }
-        let (stop_dispatcher, stop) = watch::channel(false);
+        let stop = proxy.stop_sending.subscribe();
         let dispatcher = proxy
             .store
             .clone()
@@ -112,7 +114,6 @@ impl Server {
             public,
             housekeeping,
             dispatcher,
-            stop_dispatcher,
             keepers,
             stop_keepers,
         })
@@ -140,9 +141,10 @@ impl Server {
     /// Lets what is under way finish, within `shutdown.timeout`, and then closes the store.
     pub async fn stop(mut self) -> Result<(), String> {
         let patience = self.proxy.routes.load().snapshot.settings.shutdown_timeout;
-        self.stop_dispatcher.send_replace(true);
+        self.proxy.stop_sending.send_replace(true);
         let drained = async {
             self.public.drain().await;
+            drop(self.proxy.running_on.acquire_many(MAX_RUNNING_ON).await);
             if let Some(dispatcher) = self.dispatcher
                 && let Err(error) = dispatcher.await
             {

@@ -7,10 +7,11 @@ use std::sync::{Arc, OnceLock, Weak};
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
+use tokio::sync::{Notify, Semaphore, watch};
 
 use super::Routes;
 use super::diagnosis::Diagnosis;
+use crate::allowance::Allowance;
 use crate::config::{Reloader, Snapshot};
 use crate::input::tenant;
 use crate::net::{Buffers, Connections};
@@ -20,6 +21,9 @@ use crate::store::ledger::Ledger;
 use crate::store::{Location, SavedEvidence, Saving, Store, StoreError};
 use crate::telemetry::{Census, Past, Process, Stock};
 
+/// Each has a connection to the app, and no sender whose waiting would slow the next.
+pub(super) const MAX_RUNNING_ON: u32 = 256;
+
 /// The service behind the public listener.
 pub struct Proxy {
     pub routes: ArcSwap<Routes>,
@@ -28,6 +32,14 @@ pub struct Proxy {
     pub(super) reloader: OnceLock<Reloader>,
     /// Turns at confirming a subscription, which anyone who has seen one can ask for again.
     pub(super) confirming: Semaphore,
+    /// For keeping the secrets that handshakes bring.
+    pub(super) offering: Mutex<Allowance>,
+    /// Places for deliveries that are still with the app after their senders have been answered.
+    pub(super) running_on: Arc<Semaphore>,
+    /// Itself, for those. Set once the proxy runs.
+    pub(super) shared: OnceLock<Weak<Self>>,
+    /// Set to end the sending of held deliveries.
+    pub(super) stop_sending: watch::Sender<bool>,
     pub is_stopping: AtomicBool,
     /// These three are there if the config has a store.
     pub store: Option<Arc<Store>>,
@@ -94,6 +106,10 @@ impl Proxy {
             process: Arc::default(),
             reloader: OnceLock::new(),
             confirming: Semaphore::new(2),
+            offering: Mutex::default(),
+            running_on: Arc::new(Semaphore::new(MAX_RUNNING_ON as usize)),
+            shared: OnceLock::new(),
+            stop_sending: watch::Sender::new(false),
             is_stopping: AtomicBool::new(false),
             intake: store.clone().map(Intake::new),
             store,

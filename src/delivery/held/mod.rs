@@ -20,6 +20,7 @@ use super::Proxy;
 use crate::store::Store;
 use crate::store::deliveries::HeldState;
 use dispatcher::{Dispatcher, TICK};
+pub use redeliver::conclude;
 use round::Pace;
 
 /// Runs until `stop` is set, and then until the deliveries under way are settled.

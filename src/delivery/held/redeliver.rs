@@ -1,17 +1,18 @@
 //! One attempt at a held delivery.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
 use super::dispatcher::{Dispatcher, TICK};
 use crate::config::OnError;
-use crate::delivery::RouteState;
 use crate::delivery::answer::Answer;
 use crate::delivery::attempt::{Attempt, NotSent};
 use crate::delivery::confirmation::Confirmation;
 use crate::delivery::forward::{Forwarded, Outbound, Timing};
 use crate::delivery::retry::{MAX_PAUSE, timeout_after};
+use crate::delivery::{Proxy, RouteState};
 use crate::input::Span;
 use crate::store::deliveries::{Ending, Held, REVOKED, Waiting};
 use crate::store::ledger::{Lease, Settlement, Source};
@@ -36,6 +37,51 @@ impl AppHealth {
         } else {
             Self::FailedOne
         }
+    }
+}
+
+/// Records the end of a live attempt, which began at `began`, at a delivery that was held meanwhile.
+pub async fn conclude(
+    proxy: Arc<Proxy>,
+    id: i64,
+    route: &RouteState,
+    ended: Result<(Forwarded, Lease<'_>), NotSent>,
+    began: Timestamp,
+) {
+    let Some(store) = proxy.store.clone() else {
+        return;
+    };
+    let dispatcher = Dispatcher {
+        stop: proxy.stop_sending.subscribe(),
+        proxy,
+        store,
+    };
+    match (
+        dispatcher
+            .store
+            .read(move |database| database.held(id))
+            .await,
+        ended,
+    ) {
+        (Ok(Some(held)), Ok((forwarded, lease))) => {
+            let attempt = forwarded.as_attempt(route.loaded(), began);
+            dispatcher
+                .settle(&held, 0, &forwarded, attempt, lease)
+                .await;
+        }
+        (Ok(Some(held)), Err(not_sent)) => {
+            dispatcher.stand_back(&held, not_sent).await;
+        }
+        // It has been dropped, or the store has reported its failure and it will be tried again.
+        (_, Ok((forwarded, lease))) => {
+            let settlement = if forwarded.is_success() {
+                Settlement::Delivered
+            } else {
+                Settlement::Held(id)
+            };
+            lease.settle(settlement, Timestamp::now()).await;
+        }
+        (_, Err(_nothing_to_settle)) => {}
     }
 }
 

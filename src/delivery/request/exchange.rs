@@ -20,8 +20,32 @@ pub struct Exchange<'a> {
     pub peer: &'a Peer,
 }
 
-impl Exchange<'_> {
-    pub fn intake(&self) -> Option<(&Intake, &HoldSettings)> {
+/// The same from the verdict on, when the sender's connection no longer matters.
+#[derive(Clone, Copy)]
+pub struct Onward<'a> {
+    pub proxy: &'a Proxy,
+    pub routes: &'a Arc<Routes>,
+    pub route: &'a Arc<RouteState>,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn onward(&self) -> Onward<'a> {
+        let Self {
+            proxy,
+            routes,
+            route,
+            ..
+        } = *self;
+        Onward {
+            proxy,
+            routes,
+            route,
+        }
+    }
+}
+
+impl<'a> Onward<'a> {
+    pub fn intake(&self) -> Option<(&'a Intake, &'a HoldSettings)> {
         Some((
             self.proxy.intake.as_ref()?,
             self.routes.snapshot.settings.hold.as_ref()?,

@@ -21,7 +21,8 @@ use crate::verify::{Cause, Delivery, Rejected, TEST_PROOF, Verified, Via, shown_
 const HEAVY: usize = 256 << 10;
 
 /// The request as far as its head goes. Boxed, or each phase's future would carry and copy its own.
-pub(super) fn begin(route: &RouteState, head: Parts, via: Via) -> Box<Delivery> {
+pub(super) fn begin(route: &RouteState, mut head: Parts, via: Via) -> Box<Delivery> {
+    route.settings().scheme().rejoin(&mut head.headers);
     let target = head
         .uri
         .into_parts()
@@ -38,17 +39,36 @@ pub(super) fn begin(route: &RouteState, head: Parts, via: Via) -> Box<Delivery> 
 }
 
 impl Exchange<'_> {
-    pub(super) fn admit(&self, delivery: &Delivery) -> Step<()> {
-        let settings = self.route.settings();
+    pub(super) fn admit_address(&self, delivery: &Delivery) -> Step<()> {
         let is_barred = |allowed: &Vec<_>| !Network::any_holds(allowed, delivery.via.client);
-        if settings.allow_from.as_ref().is_some_and(is_barred) && !self.peer.is_internal() {
+        if self
+            .route
+            .settings()
+            .allow_from
+            .as_ref()
+            .is_some_and(is_barred)
+            && !self.peer.is_internal()
+        {
             return Err(Answer::AddressNotAllowed);
         }
-        handshake::before_verifying(self.route.loaded(), delivery)?;
-        if !settings.methods.contains(&delivery.method) {
-            return Err(Answer::WrongMethod(settings.methods.clone()));
-        }
         Ok(())
+    }
+
+    pub(super) fn admit(&self, delivery: &Delivery) -> Step<Claims> {
+        let methods = &self.route.settings().methods;
+        if !methods.contains(&delivery.method) {
+            return Err(Answer::WrongMethod(methods.clone()));
+        }
+        self.screen(delivery)
+    }
+
+    /// For a whole request that may be a handshake, and so has not been screened.
+    pub(super) async fn admit_or_answer(&self, request: &Delivery) -> Step<Claims> {
+        handshake::before_verifying(self.proxy, self.route, request).await?;
+        match handshake::asked(self.route.loaded(), request) {
+            Some(_once_it_has_verified) => self.screen(request),
+            None => self.admit(request),
+        }
     }
 
     /// Rejects what the headers alone give away, before any of the body is read.
@@ -65,7 +85,7 @@ impl Exchange<'_> {
                 self.refusal(now)
             })?;
         // An unknown tenant goes as far as a bad signature would.
-        let needs_no_body = verifier.scheme.is_token()
+        let needs_no_body = verifier.scheme.is_token() && verifier.scheme.passes_over_body() == 0
             || verifier.secrets.is_empty()
                 && verifier.secrets.subscription.is_none()
                 && !self.route.settings().has_tenants();
@@ -133,9 +153,11 @@ impl Exchange<'_> {
             rejection.request.delivery_id = in_body.as_deref().map(shown_id);
         }
         if let Some(window) = settings.hold_unverified.filter(|_| !settings.has_tenants())
-            && let Some((intake, limits)) = self.intake()
+            && let Some((intake, limits)) = self.onward().intake()
             // Released later, a test would arrive as a real delivery.
             && !delivery.headers.contains_key(TEST_PROOF)
+// Nobody would be waiting for its answer.
+&& handshake::asked(self.route.loaded(), delivery).is_none()
             && self.route.verifier().could_verify_later(&rejected, now)
         {
             let delivery_id = rejection.request.delivery_id.clone();

@@ -1,5 +1,6 @@
 //! The request function: route, admit, read, verify, and then forward or hold.
 
+mod early;
 mod exchange;
 mod inbound;
 mod lookup;
@@ -20,7 +21,7 @@ use super::confirmation::Confirmation;
 use super::{Proxy, Routes, handshake, via};
 use crate::config::NoRoute;
 use crate::input::text::printable;
-use crate::net::{Peer, Reply, read_body};
+use crate::net::{Peer, Reply, plain, read_body};
 use crate::telemetry::Trouble;
 
 use crate::verify::{Delivery, Via};
@@ -32,16 +33,29 @@ impl Exchange<'_> {
         self,
         mut delivery: Box<Delivery>,
         body: impl Body<Data = Bytes> + Unpin,
+        started: Instant,
         tested: &mut Option<HeaderValue>,
     ) -> Step<Answer> {
         let limits = &self.routes.snapshot.settings.limits;
         let mut reservation = self.proxy.buffers.reservation(limits.max_buffered);
         let refuse = |answer, delivery: &Delivery| self.turn_away(answer, delivery);
-        let screened = self.admit(&delivery).and_then(|()| self.screen(&delivery));
-        let mut claims = screened.map_err(|answer| refuse(answer, &delivery))?;
+        let may_be_handshake =
+            handshake::may_be_one(self.route.loaded(), &delivery, body.size_hint().upper());
+        let screened = self.admit_address(&delivery).and_then(|()| {
+            (!may_be_handshake)
+                .then(|| self.admit(&delivery))
+                .transpose()
+        });
+        let screened = screened.map_err(|answer| refuse(answer, &delivery))?;
         let max_body = self.route.settings().max_body;
         let body = read_body(body, max_body, limits.body_timeout, &mut reservation).await;
         delivery.body = body.map_err(|fault| refuse(fault.into(), &delivery))?;
+        let mut claims = match screened {
+            Some(claims) => claims,
+            None => Box::pin(self.admit_or_answer(&delivery))
+                .await
+                .map_err(|answer| refuse(answer, &delivery))?,
+        };
 
         // A secret that was revoked while the body dripped in must not let it through.
         let newer = self
@@ -88,17 +102,41 @@ impl Exchange<'_> {
         *tested = verified
             .is_test()
             .then(|| verified.secret().id_header.clone());
-        handshake::after_verifying(this.route.loaded(), &verified)
-            .map_err(|answer| refuse(answer, verified.delivery()))?;
+        if may_be_handshake
+            && let Some(asked) = handshake::asked(this.route.loaded(), verified.delivery())
+        {
+            return Err(refuse(
+                handshake::after_verifying(this.route.loaded(), &asked, &verified),
+                verified.delivery(),
+            ));
+        }
         if this.route.settings().only_observes() {
-            return Ok(this.observe(verified, now));
+            return Ok(this.onward().observe(verified, now));
         } else if let Some(asked) = Confirmation::asked_by(verified.delivery(), this.route.loaded())
         {
             let made = Box::pin(asked.make(this.proxy, this.route.loaded())).await;
             made.map_err(|answer| refuse(answer, verified.delivery()))?;
-            return Ok(handshake::as_text(String::new()));
+            return Ok(Answer::Handshake(plain(StatusCode::OK, "")));
         }
-        Ok(this.forward_or_hold(verified, now, &reservation).await)
+        Ok(
+            match this
+                .route
+                .settings()
+                .answer_within
+                .filter(|_| !verified.is_test())
+            {
+                Some(time) => {
+                    this.onward()
+                        .answer_by(started + time.0, verified, now, reservation)
+                        .await
+                }
+                None => {
+                    this.onward()
+                        .forward_or_hold(verified, now, &reservation, None)
+                        .await
+                }
+            },
+        )
     }
 }
 
@@ -151,7 +189,7 @@ pub fn handle(
                     route: tenant.as_ref().unwrap_or(&routes.all[index]),
                     peer,
                 }
-                .deliver(delivery, body, &mut tested)
+                .deliver(delivery, body, started, &mut tested)
                 .await
             }
             Err(answer) => Err(answer),
@@ -161,7 +199,7 @@ pub fn handle(
         let route = index.filter(|_| !has_gone).map(|index| &routes.all[index]);
         let answer = match route {
             // Probes would drown the senders in the counts and the log.
-            None if matches!(answer, Answer::Health(_)) => return answer.into_reply(None),
+            None if matches!(answer, Answer::Health(_)) => return answer.into_reply(None, None),
             Some(route) if route.settings().only_observes() => Answer::Observed,
             _ => answer,
         };
@@ -173,7 +211,7 @@ pub fn handle(
         outcomes[outcome as usize].add();
         answer.refusal().inspect(|&trouble| refusals[trouble].add());
         route.inspect(|route| route.telemetry.stats.request_time.observe(took));
-        let reply = answer.into_reply(tested);
+        let reply = answer.into_reply(route.map(|it| it.settings()), tested);
         if let Some(AccessLine { method, path, peer }) = line.as_deref() {
             let status = reply.status().as_u16();
             let route = route.map_or("none", |route| &route.settings().name);

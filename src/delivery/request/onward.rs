@@ -1,37 +1,75 @@
 //! The phases that bring a verified live delivery to the app, or else into the store.
 
-use jiff::Timestamp;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Instant;
 
-use super::exchange::Exchange;
+use jiff::Timestamp;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::exchange::Onward;
+use crate::config::OnError;
 use crate::delivery::answer::{Answer, Shortage};
-use crate::delivery::attempt::Attempt;
-use crate::delivery::forward::{Forwarded, Outbound, Timing};
+use crate::delivery::attempt::{Attempt, NotSent};
+use crate::delivery::forward::{Outbound, Timing};
+use crate::delivery::{Proxy, held};
 use crate::input::Span;
 use crate::net::Reservation;
 use crate::secret::{KeyId, Secret};
 use crate::store::StoreError;
-use crate::store::deliveries::{ToHold, Verdict};
+use crate::store::deliveries::{Retry, ToHold, Verdict};
 use crate::store::journal::{Entry, Fate, Outcome};
 use crate::store::ledger::{Marks, Settlement, Source};
-use crate::telemetry::{Occurrence, ReplyClass};
-use crate::verify::{Delivery, Label, Verified};
+use crate::telemetry::{FailedRequest, Occurrence, ReplyClass};
+use crate::verify::{Cause, Delivery, Label, Verified};
 
-/// A copy of a delivery that may have to be held. The body is shared.
+/// When the sender must have its answer.
+pub(super) struct Deadline {
+    pub at: Instant,
+    /// Told once the delivery is in the store, and its attempt is still under way.
+    pub held: oneshot::Sender<()>,
+    pub proxy: Arc<Proxy>,
+}
+
+/// All that it takes to hold a delivery once that has been given to the app. The body is shared.
 struct Spare {
     delivery: Delivery,
     secret_id: String,
     window: Span,
+    arrived_at: Timestamp,
 }
 
-impl Exchange<'_> {
+/// A delivery that was held while its first attempt was under way.
+struct RunningOn {
+    id: i64,
+    proxy: Arc<Proxy>,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Onward<'_> {
     pub(super) async fn forward_or_hold(
         &self,
         verified: Verified,
         now: Timestamp,
         buffers: &Reservation,
+        deadline: Option<Deadline>,
     ) -> Answer {
-        let settings = self.route.settings();
-        let marks = Marks::of(self.route.loaded(), &verified, now);
+        let (route, settings) = (self.route.loaded(), self.route.settings());
+        let marks = Marks::of(route, &verified, now);
+        // Here and below, boxed so that requests that do not need it carry no room for it.
+        if settings.scheme().is_one_time
+            && let Some(answer) = Box::pin(self.refuse_reuse(&verified, now)).await
+        {
+            let entry = self.entry(&verified, &marks.signers, now);
+            let peer = verified.delivery().via.client;
+            let (_, label) = verified.into_receipt();
+            self.report(&answer, &label, peer, now);
+            if let Some(entry) = entry {
+                self.record(*entry, &label, &answer);
+            }
+            return answer;
+        }
         let source = if verified.is_test() {
             Source::Test
         } else {
@@ -45,6 +83,7 @@ impl Exchange<'_> {
                 delivery,
                 secret_id,
                 window,
+                arrived_at: now,
             })
         });
         let mut entry = self.entry(&verified, &marks.signers, now);
@@ -63,23 +102,35 @@ impl Exchange<'_> {
             source,
             on_error: self.routes.snapshot.settings.replay.on_error,
         };
-        let answer = match attempt.run(&self.proxy.ledger, now).await {
+        let mut running = pin!(attempt.run(&self.proxy.ledger, now));
+        let (ended, running_on) = match deadline.zip(spare.as_deref()) {
+            Some((deadline, spare)) => {
+                Box::pin(self.run_within(deadline, running.as_mut(), spare, &marks, &label)).await
+            }
+            None => (running.await, None),
+        };
+        if let Some(RunningOn { id, proxy, _place }) = running_on {
+            Box::pin(held::conclude(proxy, id, self.route, ended, now)).await;
+            return Answer::Held(settings.held_status);
+        }
+        let answer = match ended {
             Ok((forwarded, lease)) => {
                 if let Some(entry) = &mut entry {
-                    entry
-                        .attempts
-                        .extend(forwarded.as_attempt(self.route.loaded(), now));
+                    entry.attempts.extend(forwarded.as_attempt(route, now));
                 }
                 let (settlement, answer) = match spare {
                     _ if forwarded.is_success() => (Settlement::Delivered, forwarded.into()),
-                    // Boxed, so that requests that are not held do not carry room for it.
                     Some(spare) if forwarded.is_worth_retrying() => {
-                        match Box::pin(self.hold(&spare, &marks, &label, &forwarded, now)).await {
-                            Ok(id) => (Settlement::Held(id), Answer::Held),
-                            Err(error) => (
-                                Settlement::NotTaken,
-                                Answer::Unavailable(Shortage::HoldStore(error)),
-                            ),
+                        let retry = forwarded.retry(forwarded.as_attempt(route, now), 0, 0);
+                        match Box::pin(self.hold(&spare, &marks, &label, retry)).await {
+                            Ok(id) => (Settlement::Held(id), Answer::Held(settings.held_status)),
+                            Err(error) => {
+                                self.route.telemetry.stats.not_held.add();
+                                (
+                                    Settlement::NotTaken,
+                                    Answer::Unavailable(Shortage::HoldStore(error)),
+                                )
+                            }
                         }
                     }
                     _ => {
@@ -99,21 +150,94 @@ impl Exchange<'_> {
             }
             Err(not_sent) => not_sent.into(),
         };
-        let delivery_id = || label.delivery_id(settings.scheme());
-        if matches!(answer, Answer::Duplicate) {
-            self.route.telemetry.repeated(delivery_id, now);
-        } else if let Some(occurrence) = answer.occurrence() {
-            self.route.telemetry.met(&Occurrence {
-                delivery_id: delivery_id(),
-                peer: Some(peer),
-                ..occurrence
-            });
-        }
+        self.report(&answer, &label, peer, now);
         // A held delivery has its own row.
-        if let Some(entry) = entry.filter(|_| !matches!(answer, Answer::Held)) {
+        if let Some(entry) = entry.filter(|_| !matches!(answer, Answer::Held(_))) {
             self.record(*entry, &label, &answer);
         }
         answer
+    }
+
+    /// Holds the delivery if its attempt outlasts the deadline. Where that fails, the sender waits on.
+    async fn run_within<F: Future>(
+        &self,
+        deadline: Deadline,
+        mut running: Pin<&mut F>,
+        spare: &Spare,
+        marks: &Marks,
+        label: &Label,
+    ) -> (F::Output, Option<RunningOn>) {
+        let Deadline { at, held, proxy } = deadline;
+        if let Ok(ended) = tokio::time::timeout_at(at.into(), running.as_mut()).await {
+            return (ended, None);
+        }
+        let holding = async {
+            let place = proxy.running_on.clone().try_acquire_owned().ok()?;
+            let retry = Retry::after_one_under_way(self.route.settings().upstream_timeout);
+            let kept = self.hold(spare, marks, label, retry).await;
+            let failure = |error: &StoreError| {
+                Answer::Unavailable(Shortage::HoldStore(error.clone())).occurrence()
+            };
+            kept.as_ref()
+                .err()
+                .and_then(failure)
+                .inspect(|it| self.route.telemetry.met(it));
+            let id = kept.ok()?;
+            #[expect(
+                clippy::let_underscore_must_use,
+                reason = "it is awaited until it has been told"
+            )]
+            let _ = held.send(());
+            Some(RunningOn {
+                id,
+                proxy,
+                _place: place,
+            })
+        };
+        tokio::join!(running, holding)
+    }
+
+    /// A one-time signature that has been taken may come again only with the very same request.
+    async fn refuse_reuse(&self, verified: &Verified, now: Timestamp) -> Option<Answer> {
+        let (ledger, route) = (&self.proxy.ledger, self.route.loaded());
+        let name = &route.settings.name;
+        let is_reused = async {
+            let signature = Marks::of_its_one_time_signature(route, verified);
+            let request = Marks::of_this_very_request(route, verified, now);
+            let on_error = self.routes.snapshot.settings.replay.on_error;
+            Ok(ledger.has_taken(name, &signature, on_error, now).await?
+                && !ledger
+                    .has_taken(name, &request, OnError::Refuse, now)
+                    .await?)
+        };
+        match is_reused.await {
+            Ok(is_reused) => is_reused.then_some(Answer::Rejected(route.settings.reject_status)),
+            Err(cause) => Some(NotSent::LedgerUnreachable(cause).into()),
+        }
+    }
+
+    fn report(&self, answer: &Answer, label: &Label, peer: IpAddr, now: Timestamp) {
+        let (telemetry, delivery_id) = (&self.route.telemetry, || {
+            label.delivery_id(self.route.settings().scheme())
+        });
+        match answer {
+            Answer::Duplicate => telemetry.repeated(delivery_id, now),
+            Answer::Rejected(_) => {
+                let request = FailedRequest {
+                    time: now,
+                    peer,
+                    delivery_id: delivery_id(),
+                    looks_real: true,
+                };
+                telemetry.failed(&Cause::Reused.into(), &request);
+            }
+            _ if let Some(occurrence) = answer.occurrence() => telemetry.met(&Occurrence {
+                delivery_id: delivery_id(),
+                peer: Some(peer),
+                ..occurrence
+            }),
+            _ => {}
+        }
     }
 
     pub(super) fn observe(&self, verified: Verified, now: Timestamp) -> Answer {
@@ -147,6 +271,9 @@ impl Exchange<'_> {
         entry.fate.reason = refusal.or_else(|| attempt?.reason.clone());
         entry.fate.app_status = attempt.and_then(|attempt| attempt.status);
         entry.fate.attempts = entry.attempts.len() as u32;
+        if matches!(answer, Answer::Rejected(_)) {
+            entry.fate = Fate::unverified(Outcome::Rejected, Cause::Reused.reason().name());
+        }
         entry.delivery_id = label.delivery_id(self.route.settings().scheme());
         self.route.record(self.proxy.recorder.as_deref(), entry);
     }
@@ -157,17 +284,16 @@ impl Exchange<'_> {
         spare: &Spare,
         marks: &Marks,
         label: &Label,
-        failure: &Forwarded,
-        arrived_at: Timestamp,
+        retry: Retry,
     ) -> Result<i64, StoreError> {
-        let (settings, stats) = (self.route.settings(), &self.route.telemetry.stats);
+        let settings = self.route.settings();
         let no_store = || StoreError::Unusable("there is no store".into());
         let (intake, limits) = self.intake().ok_or_else(no_store)?;
         let new = ToHold {
             route: settings,
             delivery: &spare.delivery,
             delivery_id: label.delivery_id(settings.scheme()),
-            arrived_at,
+            arrived_at: spare.arrived_at,
             window: spare.window,
             limits,
         };
@@ -175,14 +301,7 @@ impl Exchange<'_> {
             secret_id: spare.secret_id.clone(),
             marks: marks.clone(),
         };
-        let retry = failure.retry(failure.as_attempt(self.route.loaded(), arrived_at), 0, 0);
         let kept = intake.keep(new, verdict, retry).await;
-        if kept.is_ok() {
-            &self.route.telemetry.history.held
-        } else {
-            &stats.not_held
-        }
-        .add();
-        kept
+        kept.inspect(|_| self.route.telemetry.history.held.add())
     }
 }

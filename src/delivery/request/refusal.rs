@@ -18,7 +18,8 @@ impl Exchange<'_> {
         let looks_real = scheme.is_borne_by(&request.headers)
             || matches!(
                 answer,
-                Answer::BadHandshake(Some(_)) | Answer::Unavailable(Shortage::Confirming(_))
+                Answer::BadHandshake(Some(_))
+                    | Answer::Unavailable(Shortage::Confirming(_) | Shortage::Offer(_))
             );
         // For lack of a secret it has been logged as rejected.
         let occurrence = answer
