@@ -5,7 +5,7 @@ use jiff::Timestamp;
 
 use crate::config::{Overrides, Settings};
 use crate::input::{Named, Place, Problems, read_document, text};
-use crate::scheme::{Catalog, Definition, Draft, Scheme};
+use crate::scheme::{Catalog, Definition, Draft, Scheme, credentials_in};
 use crate::secret::{Incoming, Origin, Secret, SecretSet, SecretSpec, SecretText};
 use crate::verify::{Budget, Delivery, UnsignedId, Verifier, Via};
 
@@ -144,6 +144,21 @@ impl Route {
         )
     }
 
+    pub fn reads_fields(&self) -> bool {
+        let scheme = &self.0.scheme;
+        scheme.signature_fields().next().is_some()
+            || !scheme.handshakes.is_empty()
+            || scheme.signs_url()
+    }
+
+    /// Answers it if it is a handshake, and looks for what to hide in it.
+    pub fn look_into(&self, Request(delivery): &Request) {
+        let (scheme, request) = (&self.0.scheme, self.0.request(delivery, &delivery.body));
+        let asked = scheme.handshakes.find(request, false);
+        std::hint::black_box(asked.map(|it| it.reply(None, self.0.expected())));
+        std::hint::black_box(credentials_in(request.headers, request.body, Some(scheme)));
+    }
+
     pub fn verifies(&self, Request(delivery): Request, diagnose: bool) -> bool {
         let Ok(claims) = self.0.screen(&delivery.headers, || NOW) else {
             return false;
@@ -175,7 +190,7 @@ impl Route {
         let Ok(text) = text::decode(saved) else {
             return;
         };
-        for text in Incoming::read(&text)
+        for text in Incoming::read(&text, Some(&self.0.scheme))
             .map(|it| it.text)
             .into_iter()
             .chain([SecretText::trimmed(&text)])
@@ -219,6 +234,19 @@ impl Request {
             body: body.to_vec().into(),
             via: Via::local(),
         }))
+    }
+
+    pub fn with_query(mut self, query: &str) -> Self {
+        self.0.url = format!("{}?{query}", self.0.url);
+        self
+    }
+
+    pub fn with_type(mut self, content_type: &'static str) -> Self {
+        self.0.headers.insert(
+            http::header::CONTENT_TYPE,
+            HeaderValue::from_static(content_type),
+        );
+        self
     }
 
     pub fn with_body(mut self, body: &[u8]) -> Self {

@@ -213,9 +213,8 @@ impl Order<'_> {
                 stored.text.clone().into()
             }
             (None, true) => Incoming::generate(&supply.scheme)?,
-            (Some(pasted), false) => {
-                Incoming::read(pasted).map_err(|fault| Kind::BadRequest.because(fault))?
-            }
+            (Some(pasted), false) => Incoming::read(pasted, Some(&supply.scheme))
+                .map_err(|fault| Kind::BadRequest.because(fault))?,
             _ => {
                 return Err(
                     Kind::BadRequest.because("give either a secret as `value`, or `generate`")

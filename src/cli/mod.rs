@@ -5,6 +5,7 @@ mod awaiting;
 mod check;
 mod deliveries;
 mod demo;
+mod fitting;
 mod held;
 mod import;
 mod output;

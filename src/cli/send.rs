@@ -16,6 +16,9 @@ use crate::delivery::probe::{self, Probe, Probed};
 use crate::input::{Disk, Place};
 use crate::net::Client;
 use crate::scheme::PrivateKey;
+use crate::secret::{Origin, Secret, SecretSpec, SecretText};
+
+const STAND_IN: &str = "PUT THE CREDENTIAL HERE";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -69,12 +72,24 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         Endpoint::local(settings.listen, settings.tls.is_some()),
         WebUrl::endpoint,
     );
+    // A token is the secret itself, and a dry run's job is not to show that.
+    let stand_in = (args.dry_run && route.scheme().is_token()).then(|| {
+        let text = SecretText::trimmed(STAND_IN);
+        Secret::new(
+            &SecretSpec::value("stand-in", text.clone()),
+            text,
+            Origin::Config,
+            route.scheme(),
+        )
+    });
+    let stand_in = stand_in.transpose().map_err(Stop::usage)?;
     let probe = Probe {
         route: &route,
         target,
-        secrets: match &private_key {
-            Some(key) => vec![probe::listing(&secrets, key).map_err(Stop::usage)?],
-            None => probe::choose(&secrets, &args.secret).map_err(Stop::Usage)?,
+        secrets: match (&private_key, &stand_in) {
+            (Some(key), _) => vec![probe::listing(&secrets, key).map_err(Stop::usage)?],
+            (None, Some(stand_in)) => vec![stand_in],
+            (None, None) => probe::choose(&secrets, &args.secret).map_err(Stop::Usage)?,
         },
         private_key: private_key.as_ref(),
         body: args.body.as_deref().map(read_bytes).transpose()?,
@@ -85,22 +100,8 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             .map_or(endpoint.authority(), |url| url.authority.clone()),
         secure: endpoint.is_secure(),
     };
-    let mut request = probe.request().map_err(Stop::No)?;
+    let request = probe.request().map_err(Stop::No)?;
     if args.dry_run {
-        // A token is the secret itself, and this command's job is not to show that.
-        for name in route
-            .scheme()
-            .primary()
-            .headers
-            .iter()
-            .take(1)
-            .filter(|_| route.scheme().is_token())
-        {
-            request.headers_mut().insert(
-                name,
-                http::HeaderValue::from_static("PUT THE CREDENTIAL HERE"),
-            );
-        }
         say!(
             "{}",
             as_curl(

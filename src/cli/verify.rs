@@ -11,14 +11,15 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::arguments::scalar;
+use super::fitting::Fitting;
 use super::output::{self, Outcome, Stop, remark, say};
 use super::saved_request::{self, header_map, read_bytes};
 use super::source::{Source, or_warn};
 use crate::config::{KeysUrl, RouteSettings, by_name};
-use crate::input::{Field, Place, Problems, Spelling, Window};
+use crate::input::{Disk, Field, Place, Problems, Spelling, Window};
 use crate::scheme::KeyEncoding;
 use crate::secret::published::Publisher;
-use crate::secret::{KeySource, RawSecret, SecretSet, SecretSpec, Supply};
+use crate::secret::{KeySource, RawSecret, SecretSet, SecretSpec, SecretText, Supply};
 use crate::verify::{
     Budget, Delivery, Failure, Neighbour, OverBudget, Reason, Rejected, Site, Verified, Verifier,
     Via,
@@ -29,7 +30,7 @@ const BUDGET: usize = 2 << 30;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// How the sender signs [default: standard]
+    /// How the sender signs [default: standard, and name the others that fit]
     #[arg(long)]
     scheme: Option<String>,
     /// A file that holds a secret, a public key, a certificate or what the URL of keys gives; repeat it for several
@@ -83,7 +84,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, source: &Source) -> Outcome {
-    let (mut verifier, supply, route, others) = match &source.route_or_all(args.route.clone())? {
+    let name = source.route_or_all(args.route.clone())?;
+    let (request, now) = (read_request(args)?, args.at.unwrap_or_else(Timestamp::now));
+    let fitting = match (&name, &args.scheme) {
+        (None, None) => other_schemes(args, source, &request, now)?,
+        _ => None,
+    };
+    let hint = fitting.as_ref().and_then(Fitting::describe);
+    let (mut verifier, supply, route, others) = match &name {
         Some(name) => {
             let (settings, route) = source.route_with_secrets(name)?;
             let (secrets, problems) = route.secrets.read();
@@ -102,7 +110,11 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             )
         }
         None => {
-            let (verifier, supply) = from_flags(args, source)?;
+            let (verifier, supply) =
+                from_flags(args, source).map_err(|stop| match (stop, &hint) {
+                    (Stop::Usage(why), Some(hint)) => Stop::Usage(format!("{why}\n{hint}")),
+                    (stop, _) => stop,
+                })?;
             (
                 verifier,
                 supply,
@@ -113,7 +125,8 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
     };
     verifier.tolerance = args.tolerance.map_or(verifier.tolerance, |window| window.0);
     verifier.endpoint_id = args.endpoint_id.clone().or(verifier.endpoint_id.take());
-    let delivery = delivery(args, route.as_deref())?;
+    let mut delivery = delivery(args, request, route.as_deref());
+    verifier.scheme.rejoin(&mut delivery.headers);
     if verifier.scheme.signs_url()
         && args.url.is_none()
         && delivery.via.host.is_empty()
@@ -123,7 +136,6 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             "this sender signs the URL that it calls; give it with --url",
         ));
     }
-    let now = args.at.unwrap_or_else(Timestamp::now);
     if verifier.secrets.subscription.is_some() {
         verifier.secrets = fetch_keys(args, &verifier, &supply, &delivery)?;
     }
@@ -162,8 +174,31 @@ pub fn run(args: &Args, source: &Source) -> Outcome {
             .map_or(no_route, |route| route.site(&verifier.secrets)),
         &verifier,
         &verdict,
+        fitting,
     )?;
     Stop::unless(verdict.is_ok())
+}
+
+/// `None` where the default scheme is among those that fit best.
+fn other_schemes(
+    args: &Args,
+    source: &Source,
+    request: &Request<Bytes>,
+    now: Timestamp,
+) -> Outcome<Option<Fitting>> {
+    // A file that cannot be read is reported when the default scheme is tried.
+    let texts = args
+        .secret_file
+        .iter()
+        .filter_map(|path| Disk::default().text(path).ok());
+    let texts: Vec<_> = texts.map(|text| SecretText::trimmed(&text)).collect();
+    let found = Fitting::find(
+        source.catalog()?,
+        &delivery(args, request.clone(), None),
+        &texts,
+        now,
+    );
+    Ok((!found.signed_in.iter().any(|name| name == "standard")).then_some(found))
 }
 
 /// The route's secrets, with the key that the request names.
@@ -244,28 +279,32 @@ fn from_flags(args: &Args, source: &Source) -> Outcome<(Verifier, Supply)> {
     Ok((verifier, supply))
 }
 
-fn delivery(args: &Args, route: Option<&RouteSettings>) -> Outcome<Delivery> {
-    let request = if let Some(path) = &args.request {
-        saved_request::parse(&read_bytes(path)?)
-            .map_err(|fault| Stop::usage(format!("{}: {fault}", path.display())))?
-    } else {
-        let body = args
-            .body
+fn read_request(args: &Args) -> Outcome<Request<Bytes>> {
+    if let Some(path) = &args.request {
+        return saved_request::parse(&read_bytes(path)?)
+            .map_err(|fault| Stop::usage(format!("{}: {fault}", path.display())));
+    }
+    let mut request = Request::new(
+        args.body
             .as_deref()
             .map(read_bytes)
             .transpose()?
-            .unwrap_or(Bytes::new());
-        let target = route.map_or("/", |route| route.path.example());
-        let mut request = Request::builder()
-            .method(&args.method)
-            .uri(target)
-            .body(body)
-            .map_err(Stop::usage)?;
-        *request.headers_mut() =
-            header_map(args.header.iter().map(String::as_bytes)).map_err(Stop::Usage)?;
-        request
-    };
-    let (head, body) = request.into_parts();
+            .unwrap_or(Bytes::new()),
+    );
+    *request.method_mut() = args.method.clone();
+    *request.headers_mut() =
+        header_map(args.header.iter().map(String::as_bytes)).map_err(Stop::Usage)?;
+    Ok(request)
+}
+
+fn delivery(args: &Args, request: Request<Bytes>, route: Option<&RouteSettings>) -> Delivery {
+    let (mut head, body) = request.into_parts();
+    if let Some(own) = route
+        .filter(|_| args.request.is_none())
+        .and_then(|it| it.path.example().parse().ok())
+    {
+        head.uri = own;
+    }
     let named = args
         .url
         .as_deref()
@@ -293,14 +332,14 @@ fn delivery(args: &Args, route: Option<&RouteSettings>) -> Outcome<Delivery> {
             |it| it.signed_url(&via, &target),
         )
     });
-    Ok(Delivery {
+    Delivery {
         method: head.method,
         target,
         url,
         headers: head.headers,
         body,
         via,
-    })
+    }
 }
 
 fn report(
@@ -308,6 +347,7 @@ fn report(
     site: Site,
     verifier: &Verifier,
     verdict: &Result<Verified, Failure>,
+    fitting: Option<Fitting>,
 ) -> Outcome {
     let ids = |indexes: &[usize]| {
         indexes
@@ -315,7 +355,7 @@ fn report(
             .map(|&index| verifier.secrets[index].id.as_str())
             .collect::<Vec<_>>()
     };
-    let (value, text) = match verdict {
+    let (mut value, mut text) = match verdict {
         Ok(verified) => {
             let matched = ids(verified.matched());
             (
@@ -347,6 +387,10 @@ fn report(
             )
         }
     };
+    if let Some(fitting) = fitting.filter(|_| verdict.is_err()) {
+        text.extend(fitting.describe().map(|hint| format!("\n{hint}")));
+        value["schemes"] = json!(fitting);
+    }
     if args.json {
         return output::json(&value);
     }

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::{EditError, SecretText};
 use crate::input::{Name, Scalar};
-use crate::scheme::{Scheme, key_set};
+use crate::scheme::{Catalog, Scheme, key_set};
 
 /// In order of preference, compared without case and underscores.
 const SECRET_KEYS: &[&str] = &[
@@ -56,14 +56,14 @@ impl Incoming {
         Ok(SecretText::trimmed(&scheme.key.generate().ok_or_else(refusal)?).into())
     }
 
-    /// Errors never repeat the input.
-    pub fn read(input: &str) -> Result<Self, &'static str> {
+    /// Without a `scheme`, it may be any sender's reply. Errors never repeat the input.
+    pub fn read(input: &str, scheme: Option<&Scheme>) -> Result<Self, &'static str> {
         let pasted = SecretText::trimmed(without_head(input));
         if key_set::has_any(pasted.expose()) {
             return Ok(pasted.into());
         }
         let incoming = match serde_json::from_str(pasted.expose()) {
-            Ok(Value::Object(reply)) => Self::from_reply(&reply)?,
+            Ok(Value::Object(reply)) => Self::from_reply(&reply, scheme)?,
             Ok(Value::String(text)) => SecretText::trimmed(&text).into(),
             Ok(Value::Null | Value::Bool(_) | Value::Array(_)) => return Err(NO_SECRET),
             _ if pasted.expose().starts_with("{\"") => {
@@ -81,7 +81,10 @@ impl Incoming {
         }
     }
 
-    fn from_reply(reply: &Map<String, Value>) -> Result<Self, &'static str> {
+    fn from_reply(
+        reply: &Map<String, Value>,
+        scheme: Option<&Scheme>,
+    ) -> Result<Self, &'static str> {
         let is_set = |key| {
             reply.get(key).is_some_and(|it| {
                 !["null", "false", "\"\"", "[]", "{}"].contains(&&*it.to_string())
@@ -91,9 +94,13 @@ impl Incoming {
         if is_set("error") || is_set("errors") || denied("success") || denied("ok") {
             return Err(ERROR_REPLY);
         }
-        let text = SECRET_KEYS
-            .iter()
-            .find_map(|key| find(reply, key, Value::is_string))
+        let under = |key: &str| find(reply, &key.replace('_', ""), Value::is_string);
+        let senders =
+            |scheme: &Scheme| scheme.habits.rotate_reply.iter().find_map(|key| under(key));
+        let text = scheme
+            .and_then(senders)
+            .or_else(|| SECRET_KEYS.iter().copied().find_map(under))
+            .or_else(|| Catalog::all_builtin().find_map(|it| senders(&it)))
             .ok_or(NO_SECRET)?;
         let expiry =
             find(reply, "oldsecretexpiresat", |it| !it.is_null()).map(|it| Scalar::parse(&it));
@@ -113,7 +120,7 @@ impl Incoming {
 
 const ERROR_REPLY: &str =
     "the input is an error reply, not a secret; check the sender's rotate call";
-const NO_SECRET: &str = "the input is JSON with no `secret` or `key`, perhaps an error reply; \
+pub const NO_SECRET: &str = "the input is JSON with no `secret` or `key`, perhaps an error reply; \
                          check the sender's rotate call";
 
 /// The body of a successful reply that `curl -i` has printed whole.
@@ -195,10 +202,14 @@ mod tests {
             r#"{"key":"s3cret"}"#,
             r#"{"success":true,"error":null,"data":{"secret":"s3cret","rotatedAt":"2026-01-01T00:00:00Z"}}"#,
             r#"{"uuid":"u","url":"https://x","secret":"s3cret","updatedAt":"2026-01-01"}"#,
+            r#"{"signature_key":"s3cret"}"#,
+            r#"{"data":{"webhook_signing_key":"s3cret"}}"#,
+            r#"{"account_sid":"AC1","secondary_auth_token":"s3cret"}"#,
+            r#"{"id":"1","secretKey":"s3cret"}"#,
             r#"{"key":"other","webhook":{"signingSecret":"s3cret"}}"#,
         ] {
             assert_eq!(
-                Incoming::read(input).unwrap().text.expose(),
+                Incoming::read(input, None).unwrap().text.expose(),
                 "s3cret",
                 "{input}"
             );
@@ -223,7 +234,7 @@ mod tests {
             r#"{"secret":"s3cr"#,
             "whsec_ab…yz",
         ] {
-            assert!(Incoming::read(input).is_err(), "{input}");
+            assert!(Incoming::read(input, None).is_err(), "{input}");
         }
     }
 }

@@ -35,6 +35,17 @@ impl Incoming {
     }
 }
 
+/// Saves a reply in which no secret was found, and says where it is.
+pub fn keep_reply(reply: &str, near: Option<&Path>) -> String {
+    let note = |path: PathBuf| {
+        format!(
+            " In case it has the secret, it is saved in {}; delete that afterwards.",
+            path.display()
+        )
+    };
+    save(reply.as_bytes(), near).map_or(" The reply could not be saved.".into(), note)
+}
+
 /// In the first folder that will have it, with mode 0600.
 fn save(secret: &[u8], near: Option<&Path>) -> Option<PathBuf> {
     let folders = [

@@ -20,17 +20,19 @@ impl OpenKeyring<'_> {
             .incoming
             .old_expires_at
             .filter(|_| rotation.overlap.is_none());
+        let is_told = rotation.overlap.is_some() || senders.is_some();
+        // A clock would run out while such a sender still signs with the old secret.
+        let has_clock = is_told
+            || !self.supply.scheme.habits.signs_with_oldest
+            || self.supply.owner.ends_with(" (resign)");
         let end = senders.unwrap_or(rotation.overlap.unwrap_or(DEFAULT_OVERLAP).after(start));
         let Some(old) = &rotation.replaces else {
             let id = self.add(new)?;
             match self.all.replaceable(&rotation.superseded, Timestamp::now()) {
                 none if none.is_empty() => {}
+                any if !has_clock => self.leave_to_sender(&any.join("` and `")),
                 only if only.len() == 1 => self.replace(&only[0], end),
-                several => self.ask_which(
-                    &id,
-                    several,
-                    (rotation.overlap.is_some() || senders.is_some()).then_some(end),
-                ),
+                several => self.ask_which(&id, several, is_told.then_some(end)),
             }
             return Ok(id);
         };
@@ -66,8 +68,20 @@ impl OpenKeyring<'_> {
                 EditError::Unwritable(message)
             });
         }
-        self.replace(old, end);
+        if has_clock {
+            self.replace(old, end);
+        } else {
+            self.leave_to_sender(old);
+        }
         Ok(id)
+    }
+
+    fn leave_to_sender(&mut self, old: &str) {
+        let sender = &self.supply.scheme.title;
+        self.notes.push(format!(
+            "`{old}` has no expiry, since {sender} signs with its oldest secret until that is \
+             revoked there. Revoke it at {sender}; `hookvet status` then says when to retire it here."
+        ));
     }
 
     fn replace(&mut self, old: &str, end: Timestamp) {

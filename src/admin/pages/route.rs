@@ -55,6 +55,7 @@ impl Page<'_> {
                 section.card {
                     h2 { "Secrets" }
                     div #secrets data-live { (self.secrets(route_state, &report, &survey.gauges.snapshot.settings)) }
+                    (self.rotation_at_sender(settings.scheme()))
                     (self.new_secret(route_state))
                 }
             }

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use maud::{Markup, html};
 
+use super::parts::prose;
 use super::parts::{empty, state_badge, table, when};
 use super::{Page, chart};
 use crate::admin::address::path_of;
@@ -12,6 +13,7 @@ use crate::delivery::RouteState;
 use crate::input::Span;
 use crate::input::text::percent;
 use crate::scheme::KeyKind;
+use crate::scheme::{Habits, Scheme};
 use crate::secret::{Source, State};
 use crate::telemetry::RouteReport;
 
@@ -83,10 +85,27 @@ impl Page<'_> {
         }
     }
 
+    /// Nothing where it is not known.
+    pub(super) fn rotation_at_sender(&self, scheme: &Scheme) -> Markup {
+        let Habits {
+            rotation,
+            rotation_steps: steps,
+            ..
+        } = &scheme.habits;
+        html! {
+            @if rotation.is_some() || !steps.is_empty() {
+                h3 { "Rotating at " (scheme.title) }
+                @if let Some(rotation) = rotation { p.muted { (prose(rotation)) } }
+                @if !steps.is_empty() { ol { @for step in steps { li { (prose(step)) } } } }
+            }
+        }
+    }
+
     pub(super) fn new_secret(&self, route_state: &RouteState) -> Markup {
         let settings = route_state.settings();
         if route_state.verifier().secrets.subscription.is_some() {
-            return html! { p.more { "These follow the sender by themselves. A route with a key of its own would fetch none." } };
+            return html! { p.more { "These follow the sender by themselves. A route with a key of its own would \
+            fetch none." } };
         } else if settings.secrets.keyring.is_none() {
             let folder = settings.secrets.specs.iter().find_map(|spec| {
                 if let Source::Dir(folder) = &spec.source {
@@ -112,12 +131,12 @@ impl Page<'_> {
         html! {
             form #new-secret.new method="post" action={ (path_of(&settings.name)) "/secrets" } {
                 h3 { "Add or rotate" }
-                @if let Some(rotation) = &settings.scheme().rotation { p.muted { (rotation) } }
+
                 (self.csrf())
                 div.fields {
                     label.wide { "New secret" input type="password" name="value" autocomplete="off" placeholder="Paste the secret, or the sender's JSON reply"; }
                     label { "Id" input name="id" autocomplete="off" placeholder="Today's date"; }
-                    label { "Overlap" input name="overlap" autocomplete="off" placeholder="24h"; }
+                    label { "Overlap" input name="overlap" autocomplete="off" placeholder=(if settings.scheme().habits.signs_with_oldest { "Until you retire it" } else { "24h" }); }
                     @if accepted.len() > 1 {
                         label { "Replaces" select name="replaces" {
                             option value="" { "The one in use" }

@@ -1,5 +1,6 @@
 //! `hookvet secret`
 
+mod accept;
 mod change;
 mod context;
 mod new;
@@ -43,6 +44,8 @@ enum Command {
     },
     /// Add a secret from standard input or a hidden prompt
     Add(new::Args),
+    /// Show the secret that came in a handshake, as Notion's does, and add it
+    Accept(accept::Args),
     /// Add a secret, and give the one that it replaces an expiry
     Rotate {
         #[command(flatten)]
@@ -110,6 +113,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         Command::List { route, replicas } => {
             context.list(&source.route_name(route)?, &replicas).await
         }
+        Command::Accept(args) => context.accept(args).await,
         Command::Add(new) => context.add(new, None).await,
         Command::Rotate {
             new,

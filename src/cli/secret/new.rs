@@ -12,7 +12,7 @@ use crate::cli::output::{Outcome, Stop};
 use crate::cli::replicas::Replicas;
 use crate::input::{Name, text};
 use crate::scheme::KeyEncoding;
-use crate::secret::{Change, Incoming, NewSecret, Rotation};
+use crate::secret::{Change, Incoming, NO_SECRET, NewSecret, Rotation, Supply, keep_reply};
 use crate::telemetry::Evidence;
 
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub struct Args {
     /// Make a random secret and show it once
     #[arg(long)]
     generate: bool,
-    /// How its text becomes the key: text, base64, hex or text-after-prefix [default: the scheme's]
+    /// How its text becomes the key: text, base64, hex, text-after-prefix or sha1 [default: the scheme's]
     #[arg(long, value_parser = scalar::<KeyEncoding>)]
     encoding: Option<KeyEncoding>,
     /// The key id that the sender uses for it [default: its id]
@@ -84,12 +84,16 @@ impl Context<'_> {
         let incoming = if args.generate {
             Incoming::generate(&supply.scheme)?
         } else if is_piped {
-            read_input(stored)?
+            read_input(stored, Some(&supply))?
         } else if let Some(stored) = stored {
             stored
         } else {
             let typed = rpassword::prompt_password(format!("New secret for {route} (hidden): "));
-            Incoming::read(&Zeroizing::new(typed.map_err(Stop::usage)?)).map_err(Stop::no)?
+            Incoming::read(
+                &Zeroizing::new(typed.map_err(Stop::usage)?),
+                Some(&supply.scheme),
+            )
+            .map_err(Stop::no)?
         };
         let Args {
             encoding,
@@ -144,22 +148,30 @@ impl Context<'_> {
     }
 }
 
-fn read_input(if_empty: Option<Incoming>) -> Outcome<Incoming> {
+fn read_input(if_empty: Option<Incoming>, supply: Option<&Supply>) -> Outcome<Incoming> {
     let bytes = text::read_all(std::io::stdin())
         .map_err(|error| Stop::usage(format!("standard input cannot be read: {error}")))?;
     let text =
         text::decode(&bytes).map_err(|fault| Stop::no(format!("standard input: {fault}")))?;
     match if_empty {
         Some(stored) if text.trim().is_empty() => Ok(stored),
-        _ => Incoming::read(&text)
-            .map_err(|fault| Stop::no(format!("{fault}. Nothing was changed."))),
+        _ => Incoming::read(&text, supply.map(|it| &*it.scheme)).map_err(|fault| {
+            // The secret may be in it under a name that is not known.
+            let kept = supply
+                .filter(|_| fault == NO_SECRET && text.len() > 32)
+                .map(|it| keep_reply(&text, it.keyring_file()));
+            Stop::no(format!(
+                "{fault}. Nothing was changed.{}",
+                kept.unwrap_or_default()
+            ))
+        }),
     }
 }
 
 /// The sender has rotated by now, whatever was wrong with the command line.
 fn rescue_input() -> String {
     let (send, input) = std::sync::mpsc::channel();
-    std::thread::spawn(move || send.send(read_input(None).ok()));
+    std::thread::spawn(move || send.send(read_input(None, None).ok()));
     input
         .recv_timeout(Duration::from_secs(5))
         .ok()
