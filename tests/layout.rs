@@ -50,17 +50,13 @@ fn no_files_import_each_other_in_a_circle_and_no_import_runs_upward() {
             "{module:?} uses {used:?}"
         );
     }
-    while let Some((leaf, _)) = uses
-        .iter()
-        .find(|(_, used)| !used.iter().any(|it| uses.contains_key(it)))
-    {
-        uses.remove(&leaf.clone());
+    while let Some((outside, _)) = uses.iter().find(|(module, used)| {
+        !used.iter().any(|it| uses.contains_key(it))
+            || !uses.values().any(|it| it.contains(*module))
+    }) {
+        uses.remove(&outside.clone());
     }
-    assert!(
-        uses.is_empty(),
-        "these are in a circle, or use one: {:?}",
-        uses.keys()
-    );
+    assert!(uses.is_empty(), "these are in a circle: {:?}", uses.keys());
 }
 
 #[test]

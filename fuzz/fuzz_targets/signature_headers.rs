@@ -8,10 +8,10 @@ use hookvet::internals::Route;
 static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(Route::all_builtin);
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let Some((scheme, rest)) = input.split_first() else {
+    let Some((scheme, rest)) = input.split_first_chunk() else {
         return;
     };
-    let route = &ROUTES[usize::from(*scheme) % ROUTES.len()];
+    let route = &ROUTES[usize::from(u16::from_le_bytes(*scheme)) % ROUTES.len()];
     let (lines, body) = rest.split_at(
         rest.iter()
             .position(|&byte| byte == 0)

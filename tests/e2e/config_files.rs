@@ -136,7 +136,10 @@ fn settings_that_could_not_work_are_refused() {
     for (lines, cause) in [
         ("scheme = 'github'\ntolerance = '5m'", "signs no timestamp"),
         ("hold_undelivered = '1h'", "add [hold]"),
-        ("verify_token = { value = 'x' }", "only Meta"),
+        (
+            "verify_token = { value = 'x' }",
+            "no handshake with a token",
+        ),
         (
             "^limits = { max_body = '2MiB', max_buffered = '1MiB' }",
             "could never be read",

@@ -211,7 +211,7 @@ fn a_released_bodiless_call_does_not_stand_in_for_later_ones() {
             .by("GET")
             .to(&format!("/hook?ticket={ticket}"))
     };
-    assert_eq!(proxy.status(&call(1)), 401);
+    assert_eq!(proxy.status(&call(1)), 409);
     proxy.add("new").app.wait_for(1);
     proxy.wait_for_metric("held_deliveries", 0);
     assert_eq!(forwarded(&proxy, [2, 3, 1].map(call)), [true, true, false]);
@@ -243,7 +243,7 @@ fn equal_calls_in_one_second_are_all_held_if_their_ids_differ() {
     .add("old")
     .serve();
     proxy.app.answer(500);
-    for (name, statuses) in [("old", [202, 202, 200]), ("new", [401; 3])] {
+    for (name, statuses) in [("old", [202, 202, 200]), ("new", [409; 3])] {
         let call = zendesk(&secret(name), now(), name);
         assert_eq!(
             [1, 2, 2]

@@ -95,36 +95,55 @@ fn same(scheme: &str, app_secret: &str, rest: &str) -> Proxy {
 /// The second hookvet stands for an app that knows one secret; the vectors vouch for its check.
 #[test]
 fn every_shared_secret_and_token_scheme_is_signed_so_that_only_the_apps_secret_verifies() {
-    let listed = site("").run("schemes --json").exits(0).json();
-    let is_shared = |it: &&serde_json::Value| {
-        it["algorithm"] == "token" || it["algorithm"].as_str().unwrap().starts_with("hmac")
-    };
-    let shared = listed.as_array().unwrap().iter().filter(is_shared);
-    let names: Vec<_> = shared.map(|it| it["name"].as_str().unwrap()).collect();
-    assert!(names.len() > 80);
+    let mut schemes = site("").builtins();
+    schemes.retain(|it| it.has_shared_secret() && !it.has_signature_in_body());
+    assert!(schemes.len() > 240);
     // These read as text, as hex and as base64.
     let (senders, apps) = ("0123456789abcdef".repeat(2), "fedcba9876543210".repeat(2));
-    let routes = |route: &dyn Fn(&str) -> String| {
-        let each = names
-            .iter()
-            .map(|name| format!("[routes.{name}]\npath = '/{name}'\n{}\n", route(name)));
-        format!("{KEYRING}\n{}", each.collect::<String>())
+    let route = |scheme: &Builtin, rest: String| {
+        format!("[routes.{0}]\npath = '/{0}'\n{rest}\n", scheme.name())
     };
-    let app = serve(&routes(&|name| {
-        format!("scheme = '{name}'\nupstream = '<app>'\nsecrets.value = '{apps}'")
-    }));
-    for from in [None, Some("linear")] {
-        let proxy = serve(&routes(&|name| {
-            let (scheme, outgoing) = from.map_or((name, "same"), |from| (from, name));
+    let of_app = |it: &Builtin| {
+        route(
+            it,
             format!(
-                "scheme = '{scheme}'\nupstream = 'http://{}'\nsecrets.value = '{senders}'\nresign \
-                 = {{ scheme = '{outgoing}', secrets.value = '{apps}' }}",
-                app.public
+                "{}\nupstream = '<app>'\nsecrets.value = '{apps}'",
+                it.settings()
+            ),
+        )
+    };
+    let app = serve(&format!(
+        "{KEYRING}\n{}",
+        schemes.iter().map(of_app).collect::<String>()
+    ));
+    for is_same in [true, false] {
+        // Only the sender's own route has the values that a scheme needs.
+        schemes.retain(|it| is_same || !it.settings().contains("expect"));
+        // It signs forms alone, and this sender's body is JSON.
+        schemes.retain(|it| is_same || it.name() != "plivo");
+        let of_proxy = |it: &Builtin| {
+            let (settings, outgoing) = if is_same {
+                (it.settings(), "same")
+            } else {
+                ("scheme = 'linear'".into(), it.name())
+            };
+            route(
+                it,
+                format!(
+                    "{settings}\nupstream = 'http://{}'\nsecrets.value = '{senders}'\nresign = \
+                     {{ scheme = '{outgoing}', secrets.value = '{apps}' }}",
+                    app.public
+                ),
             )
-        }));
-        for name in &names {
+        };
+        let proxy = serve(&format!(
+            "{KEYRING}\n{}",
+            schemes.iter().map(of_proxy).collect::<String>()
+        ));
+        for scheme in &schemes {
+            proxy.write("one.toml", of_proxy(scheme));
             proxy
-                .run(&format!("send {name}"))
+                .run(&format!("send {} --config one.toml", scheme.name()))
                 .exits(0)
                 .says(&["from app"]);
             assert_lacks(&app.app.last().head(), &[&senders, &base64(&senders)]);

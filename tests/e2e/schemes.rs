@@ -8,21 +8,13 @@ use crate::support::*;
 #[test]
 fn every_scheme_that_can_sign_round_trips_with_an_old_and_a_new_secret() {
     let site = site(NEW_AND_OLD);
-    let all = site.run("schemes --json").exits(0).json();
-    let can_sign = |scheme: &&serde_json::Value| {
-        scheme["algorithm"] == "token" || scheme["algorithm"].as_str().unwrap().starts_with("hmac")
-    };
-    let names: Vec<_> = all
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(can_sign)
-        .map(|scheme| scheme["name"].as_str().unwrap())
-        .collect();
-    assert!(names.len() >= 50);
-    let route = |name: &str, [new, old]: [&str; 2]| {
+    let mut schemes = site.builtins();
+    schemes.retain(Builtin::has_shared_secret);
+    assert!(schemes.len() >= 250);
+    let route = |scheme: &Builtin, [new, old]: [&str; 2]| {
+        let (name, settings) = (scheme.name(), scheme.settings());
         format!(
-            "[routes.{name}]\npath = '/{name}'\nscheme = '{name}'\nupstream = '{}'\nsecrets = [{{ \
+            "[routes.{name}]\npath = '/{name}'\n{settings}\nupstream = '{}'\nsecrets = [{{ \
              id = 'new', value = '{new}' }}, {{ id = 'old', value = '{old}' }}, {{ id = 'gone', \
              value = 'dddd', expires_at = 2020-01-01 }}]\n",
             site.app.url
@@ -32,14 +24,15 @@ fn every_scheme_that_can_sign_round_trips_with_an_old_and_a_new_secret() {
     let secrets = ["aaaa1111", "bbbb2222"];
     site.write(
         "hookvet.toml",
-        names
+        schemes
             .iter()
-            .map(|name| route(name, secrets))
+            .map(|scheme| route(scheme, secrets))
             .collect::<String>(),
     );
     let proxy = site.serve();
-    for name in &names {
-        proxy.write("one.toml", route(name, secrets));
+    for scheme in &schemes {
+        let name = scheme.name();
+        proxy.write("one.toml", route(scheme, secrets));
         for id in ["new", "old"] {
             proxy
                 .run(&format!("send {name} --secret {id} --config one.toml"))
@@ -62,7 +55,7 @@ fn every_scheme_that_can_sign_round_trips_with_an_old_and_a_new_secret() {
             proxy.app.count(),
             proxy.metric("verification_failures_total reason=retired_secret")
         ),
-        (2 * names.len(), names.len() as u64)
+        (2 * schemes.len(), schemes.len() as u64)
     );
 }
 
@@ -246,7 +239,7 @@ fn a_signed_get_passes_with_its_public_url() {
             proxy.status(&get.clone().to("/hook?to=c")),
             proxy.status(&get.by("POST"))
         ],
-        [200, 401, 401]
+        [200, 503, 503]
     );
     assert_eq!(proxy.app.last().start, "GET /hook?to=a%40b HTTP/1.1");
 }

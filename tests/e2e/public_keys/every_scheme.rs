@@ -80,11 +80,9 @@ fn route(scheme: &Value, site: &Site, ids: [&str; 2]) -> String {
 #[test]
 fn each_takes_an_old_and_a_new_key_and_no_other_and_is_signed_anew_for_the_app() {
     let site = site(NEW_AND_OLD);
-    let all = site.run("schemes --json").json();
-    let is_public = |it: &&Value| {
-        it["algorithm"] != "token" && !it["algorithm"].as_str().unwrap().starts_with("hmac")
-    };
-    let schemes: Vec<_> = all.as_array().unwrap().iter().filter(is_public).collect();
+    let mut all = site.builtins();
+    all.retain(|it| !it.has_shared_secret());
+    let schemes: Vec<_> = all.iter().map(|it| &it.0).collect();
     assert!(schemes.len() >= 30);
     for scheme in &schemes {
         for (number, id) in ["new", "old", "stranger"].into_iter().enumerate() {

@@ -291,7 +291,7 @@ fn keys_are_found_by_discovery_over_tls_and_two_routes_share_the_fetch_across_an
 fn where_requests_name_no_key_a_mismatch_looks_for_a_new_one() {
     let server = App::publishing(&[OLD]);
     let proxy = serve(&format!(
-        "scheme = 'wise'\nexpect.subscription_id = 'ours'\nkeys_url = '{}'",
+        "scheme = 'wise'\nreject_status = 401\nexpect.subscription_id = 'ours'\nkeys_url = '{}'",
         server.url
     ));
     let body = r#"{"subscription_id":"ours"}"#;

@@ -178,9 +178,10 @@ impl App {
         format!("{PUBSUB}\nkeys_url = '{}/certs'", self.url)
     }
 
+    /// With a rejection that can be told from the 503 for keys that cannot be had.
     pub fn for_sns(&self) -> String {
         format!(
-            "scheme = 'sns'\nexpect.topic_arn = '{TOPIC}'\nkeys_url = '{}'",
+            "scheme = 'sns'\nreject_status = 401\nexpect.topic_arn = '{TOPIC}'\nkeys_url = '{}'",
             self.url
         )
     }

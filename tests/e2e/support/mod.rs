@@ -3,6 +3,7 @@
 
 mod admin;
 mod app;
+mod catalogue;
 mod certificates;
 mod http;
 mod keys;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 
 pub use admin::*;
 pub use app::*;
+pub use catalogue::*;
 pub use certificates::*;
 pub use http::*;
 pub use keys::*;
