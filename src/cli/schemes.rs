@@ -116,7 +116,14 @@ fn list(args: &Args, mut all: Vec<Summary>) -> Outcome {
         let signed = alias
             .or(it.signed)
             .unwrap_or("(nothing: a shared token)".into());
-        let signed = printable(signed.escape_debug().to_string().as_bytes(), 48);
+        let signed = printable(
+            signed
+                .escape_debug()
+                .to_string()
+                .replace("\\'", "'")
+                .as_bytes(),
+            48,
+        );
         let level = it.checked.map_or("-".into(), |level| level.to_string());
         [it.name, it.algorithm.to_string(), level, it.title, signed]
     });

@@ -388,7 +388,14 @@ fn report(
         }
     };
     if let Some(fitting) = fitting.filter(|_| verdict.is_err()) {
-        text.extend(fitting.describe().map(|hint| format!("\n{hint}")));
+        text = match fitting.describe() {
+            // What the default scheme makes of it would only mislead.
+            Some(found) if !fitting.signed_in.is_empty() => {
+                format!("invalid as `standard`. {found}")
+            }
+            Some(found) => format!("{text}\n{found}"),
+            None => text,
+        };
         value["schemes"] = json!(fitting);
     }
     if args.json {

@@ -54,14 +54,19 @@ impl Builder<'_> {
                 ),
             );
             return None;
-        } else if scheme.has_signature_in_body() || scheme.needs_values() && !is_same {
+        } else if scheme.has_signature_in_body() {
+            let name = &scheme.name;
+            self.problems.add(place, format!("`{name}` has its signature in the body, which hookvet never changes, so an app \
+                 that checks it needs each new secret itself; do without an app secret, or in a \
+                 config file give `resign` another scheme, such as `standard`, and have the app \
+                 check that"));
+        } else if scheme.needs_values() && !is_same {
             let name = &scheme.name;
             self.problems.add(
                 place,
                 format!(
-                    "`{name}` has its signature in the body, which hookvet never changes, or needs \
-                     values that this route has not; in a config file, give `resign` another \
-                     scheme, such as `standard`"
+                    "`{name}` signs values that this route has not; name another scheme, such as \
+                 `standard`"
                 ),
             );
         } else if scheme.has_time_in_body() && !is_same {

@@ -66,10 +66,11 @@ impl From<Forwarded> for Answer {
     }
 }
 
-impl From<NotSent> for Answer {
-    fn from(why: NotSent) -> Self {
+impl Answer {
+    pub fn of_not_sent(why: NotSent, route: &RouteSettings) -> Self {
         match why {
             NotSent::Duplicate => Self::Duplicate,
+            NotSent::Reused => Self::Rejected(route.reject_status),
             NotSent::Busy => Self::Unavailable(Shortage::InFlight),
             NotSent::LedgerUnreachable(Unreachable::Redis(cause)) => {
                 Self::Unavailable(Shortage::ReplayStore(cause))

@@ -23,6 +23,8 @@ pub struct Attempt<'a> {
 /// Why the ledger kept a delivery from the app.
 pub enum NotSent {
     Duplicate,
+    /// Its one-time signature has been taken with another request.
+    Reused,
     /// Another attempt at its event is with the app.
     Busy,
     LedgerUnreachable(Unreachable),
@@ -35,6 +37,12 @@ impl<'a> Attempt<'a> {
         ledger: &'a Ledger,
         now: Timestamp,
     ) -> Result<(Forwarded, Lease<'a>), NotSent> {
+        if self.may_be_reuse() {
+            let is_reuse = Box::pin(self.is_reuse(ledger, now)).await;
+            if is_reuse.map_err(NotSent::LedgerUnreachable)? {
+                return Err(NotSent::Reused);
+            }
+        }
         let Self {
             route,
             outbound,
@@ -63,5 +71,36 @@ impl<'a> Attempt<'a> {
         let forwarded = forward(route, outbound, marks.event).await;
         forwarded.report(route, &sent, now);
         Ok((forwarded, lease))
+    }
+
+    /// One that verified on arrival has been asked this then, and a resend is the operator's word.
+    fn may_be_reuse(&self) -> bool {
+        let is_new = matches!(
+            self.source,
+            Source::Live
+                | Source::Test
+                | Source::Held {
+                    was_unverified: true,
+                    ..
+                }
+        );
+        is_new && self.route.settings().scheme().is_one_time
+    }
+
+    /// A one-time signature that has been taken may come again only with the very same request.
+    /// This is asked before the claim, which would record the request as a duplicate's other form.
+    async fn is_reuse(&self, ledger: &Ledger, now: Timestamp) -> Result<bool, Unreachable> {
+        let (route, name) = (self.route, &self.route.settings().name);
+        let one_time = route
+            .verifier()
+            .one_time_marks_of(self.outbound.receipt.delivery());
+        let signature = self.marks.only(|mark| one_time.contains(mark));
+        let request = self.marks.only(|mark| !one_time.contains(mark));
+        Ok(ledger
+            .has_taken(name, &signature, self.on_error, now)
+            .await?
+            && !ledger
+                .has_taken(name, &request, OnError::Refuse, now)
+                .await?)
     }
 }

@@ -33,9 +33,19 @@ pub fn may_be_one(route: &Route, request: &Delivery, size: Option<u64>) -> bool 
 /// The one that the whole request is, of those that are data.
 pub fn asked<'a>(route: &'a Route, request: &Delivery) -> Option<Asked<'a>> {
     let scheme = &route.verifier.scheme;
-    scheme
+    let asked = scheme
         .handshakes
-        .find(view(route, request), is_signed(route, request))
+        .find(view(route, request), is_signed(route, request));
+    asked.filter(|it| !(it.rule.is_a_bare_probe() && could_be_an_event(route, request)))
+}
+
+/// A sender that shows a token may say all that it has to in a GET's query, and a 200 would lose that.
+fn could_be_an_event(route: &Route, request: &Delivery) -> bool {
+    let scheme = &route.verifier.scheme;
+    let parameters = request.target.query().map_or(0, |it| it.split('&').count());
+    scheme.is_token()
+        && !scheme.methods.contains(&request.method)
+        && (route.settings.methods.contains(&request.method) || parameters > 1)
 }
 
 /// `Ok` if it is to be verified first, or is none.
@@ -115,7 +125,13 @@ fn check_token(route: &Route, asked: &Asked) -> Result<(), Answer> {
                 .by_token(token, Timestamp::now())
                 .is_none() =>
         {
-            Err(Answer::BadHandshake(Some("its token is not the route's")))
+            Err(Answer::BadHandshake(Some(
+                if route.verify_tokens.is_empty() {
+                    "the route has no token"
+                } else {
+                    "its token is not the route's"
+                },
+            )))
         }
         _ => Ok(()),
     }

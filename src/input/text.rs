@@ -138,7 +138,7 @@ pub fn shown_path(path: &Path) -> String {
 /// A URL or path from outside, escaped and cut short, without its query or any part that may be a
 /// token.
 pub fn shown_url(url: &str) -> String {
-    let parts = url.split(['?', '#']).next().unwrap_or_default().split('/');
+    let parts = before_query(url).split('/');
     let shown = parts.map(|part| {
         if looks_secret(part) || part.contains('@') {
             "(hidden)"
@@ -147,6 +147,14 @@ pub fn shown_url(url: &str) -> String {
         }
     });
     printable(shown.collect::<Vec<_>>().join("/").as_bytes(), 200)
+}
+
+/// Also before a query that was begun with `&` or an escaped `?`, as happens to a URL with a token.
+pub fn before_query(url: &str) -> &str {
+    let starts = ["?", "#", "&", "%3F", "%3f", "%26"]
+        .iter()
+        .filter_map(|it| url.find(it));
+    &url[..starts.min().unwrap_or(url.len())]
 }
 
 pub fn without_known<'a>(text: &str, secrets: impl Iterator<Item = &'a str>) -> String {

@@ -134,6 +134,7 @@ pub fn compile(name: &str, definition: &Definition) -> Result<Scheme, Problems> 
         handshakes,
         habits: Habits::of(definition),
         is_one_time: definition.one_time.or(false),
+        reads_url: <_>::default(),
         name: name.to_owned(),
         title: definition.title.or(name.to_owned()),
         identity: identity.finalize().into(),

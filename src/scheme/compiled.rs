@@ -1,5 +1,7 @@
 //! A scheme as verification uses it, and what can be asked of one.
 
+use std::sync::OnceLock;
+
 use http::{HeaderName, Method};
 
 use super::chain::CertificateRule;
@@ -50,6 +52,8 @@ pub struct Scheme {
     pub(super) fields: Vec<RequestField>,
     /// Each signature is made for one request, whose body it does not cover.
     pub is_one_time: bool,
+    /// Each delivery asks, and the answer has to be gathered from all over the scheme.
+    pub(super) reads_url: OnceLock<bool>,
     pub distinct_by: Vec<DistinctPart>,
     /// Two events can be equal in every part.
     pub has_equal_events: bool,
@@ -279,15 +283,27 @@ impl Scheme {
             || self.envelope == Some(Envelope::Rfc9421)
     }
 
+    /// The subcommand of `hookvet secret` that gives a route its first one.
+    pub fn verb_for_first_secret(&self) -> &'static str {
+        if self.handshakes.offers_secret() {
+            "accept"
+        } else {
+            "add"
+        }
+    }
+
     /// Whether verification needs the URL, signed or not.
     pub fn reads_url(&self) -> bool {
-        self.signs_url()
-            || self.handshakes.signs_url()
-            || self.query_credentials().next().is_some()
-            || self
-                .variants
-                .iter()
-                .any(|variant| variant.template.reads_url())
+        *self.reads_url.get_or_init(|| {
+            self.signs_url()
+                || self.handshakes.signs_url()
+                || self.signed_form_fields().next().is_some()
+                || self.query_credentials().next().is_some()
+                || self
+                    .variants
+                    .iter()
+                    .any(|variant| variant.template.reads_url())
+        })
     }
 
     pub fn has_kid(&self) -> bool {

@@ -15,6 +15,14 @@ impl Scheme {
     /// Completes what the headers alone have said.
     pub(super) fn read_fields(&self, request: Request, claims: &mut Claims) -> Result<(), Fault> {
         let whole = self.fields_of(request)?;
+        for name in self.signed_form_fields() {
+            // Rails and others merge the two, and prefer the query's.
+            if RequestField::Query(name.into()).in_head(request)?.is_some() {
+                return Err(Fault::Query(format!(
+                    "has `{name}`, which is signed only in the body"
+                )));
+            }
+        }
         let batch = self
             .each
             .as_ref()
@@ -48,6 +56,13 @@ impl Scheme {
                 .map(Cow::into_owned);
         }
         Ok(())
+    }
+
+    /// Not those of a one-time signature, which say nothing that an app would act on.
+    pub(super) fn signed_form_fields(&self) -> impl Iterator<Item = &str> {
+        let signed = self.variants.iter().flat_map(|it| it.template.fields());
+        let in_form = signed.filter(|it| !self.is_one_time && matches!(it, RequestField::Form(_)));
+        in_form.map(RequestField::name)
     }
 
     pub(super) fn fields_of<'a>(&self, request: Request<'a>) -> Result<Fields<'a>, Fault> {

@@ -12,6 +12,7 @@ pub const URL_ENCODED: &str = "application/x-www-form-urlencoded";
 const MULTIPART: &str = "multipart/form-data";
 /// The most that any sender has is a few hundred.
 const MAX_FIELDS: usize = 2000;
+pub const AMBIGUOUS: &str = "has a field that is read twice, or in another spelling";
 const BROKEN: &str = "is a multipart form that cannot be read";
 
 /// Names and values, decoded, in their order.
@@ -75,13 +76,18 @@ impl<'a> Form<'a> {
     }
 
     /// The error is for a name that comes twice, or in a spelling that some framework takes for it.
+    /// Another spelling may repeat the value, as in Meta's handshake: either reads the same.
     pub fn get(&self, name: &str) -> Result<Option<Cow<'a, [u8]>>, &'static str> {
-        let mut alike = self.0.iter().filter(|(own, _)| is_alike(own, name));
-        match (alike.next(), alike.next()) {
-            (None, _) => Ok(None),
-            (Some((own, value)), None) if **own == *name.as_bytes() => Ok(Some(value.clone())),
-            _ => Err("has a field that is read twice, or in another spelling"),
+        let alike = || self.0.iter().filter(|(own, _)| is_alike(own, name));
+        let mut exact = alike().filter(|(own, _)| **own == *name.as_bytes());
+        let value = exact.next().map(|(_, value)| value);
+        let reads_the_same = |(own, other): &Pair| Some(other) == value && !own.contains(&b'[');
+        if exact.next().is_some()
+            || !alike().all(|it| *it.0 == *name.as_bytes() || reads_the_same(it))
+        {
+            return Err(AMBIGUOUS);
         }
+        Ok(value.cloned())
     }
 }
 
@@ -163,22 +169,25 @@ fn decoded(text: &[u8]) -> Cow<'_, [u8]> {
     percent_decode(&spaced).collect::<Vec<_>>().into()
 }
 
-/// ASP.NET ignores case, PHP reads a dot or a space as `_`, and many take `name[]` for `name`.
+/// ASP.NET ignores case, PHP reads a dot, a space or a lone `[` as `_`, and many take `name[]` for
+/// `name`.
 fn is_alike(own: &[u8], name: &str) -> bool {
     let fold = |&byte: &u8| match byte {
-        b'.' | b' ' => b'_',
+        b'.' | b' ' | b'[' => b'_',
         _ => byte.to_ascii_lowercase(),
     };
-    let stem = own
-        .split(|byte| matches!(byte, b'[' | 0))
-        .next()
-        .unwrap_or_default();
-    own == name.as_bytes()
-        || stem
-            .trim_ascii_start()
+    let is_it = |own: &[u8]| {
+        own.trim_ascii_start()
             .iter()
             .map(fold)
             .eq(name.as_bytes().iter().map(fold))
+    };
+    let up_to = |ends: &[u8]| {
+        own.split(|byte| ends.contains(byte))
+            .next()
+            .unwrap_or_default()
+    };
+    is_it(up_to(b"\0")) || is_it(up_to(b"[\0"))
 }
 
 #[cfg(test)]
@@ -190,6 +199,7 @@ mod tests {
         let get = |text: &'static str| Form::url_encoded(text.as_bytes()).unwrap().get("a.b");
         assert_eq!(get("x=1&x=2&a.b=%2B+1").unwrap().unwrap(), &b"+ 1"[..]);
         assert_eq!(get("ab=1"), Ok(None));
+        assert_eq!(get("a_b=1&a.b=1").unwrap().unwrap(), &b"1"[..]);
         for text in [
             "a.b=1&a.b=1",
             "a.b=1&a%2Eb=2",
@@ -197,6 +207,8 @@ mod tests {
             "A.B=1",
             "a.b=1&a.b[]=2",
             "a.b=1&+a.b=2",
+            "a.b=1&a[b=2",
+            "a.b=1&a.b[]=1",
         ] {
             assert!(get(text).is_err(), "{text}");
         }

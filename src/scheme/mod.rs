@@ -54,6 +54,7 @@ pub use draft::Draft;
 pub use envelope::sns::confirmation;
 pub use expected::Expected;
 pub use fault::{Fault, HeaderFault};
+pub use form::AMBIGUOUS as AMBIGUOUS_FORM;
 pub use form::with_parameter;
 pub use habits::Habits;
 pub use key::{KeyEncoding, KeyFormat, random_bytes};

@@ -90,7 +90,10 @@ impl Occurrence {
                 )
             }
             Trouble::NoSecret => {
-                format!("no usable secret, so deliveries get 503: run `hookvet secret add {name}`")
+                let verb = route.scheme().verb_for_first_secret();
+                format!(
+                    "no usable secret, so deliveries get 503: run `hookvet secret {verb} {name}`"
+                )
             }
             Trouble::KeysUnavailable => format!(
                 "the sender's keys cannot be fetched, so a delivery with a key that hookvet \

@@ -106,12 +106,16 @@ impl Verifier {
             let has_matched = verified.matches.signatures.contains(&at);
             if (has_matched || at < MAX_UNMATCHED) && !seen.contains(&&signature.bytes) {
                 seen.push(&signature.bytes);
-                found(
-                    shorten(Sha256::new_with_prefix("once\0").chain_update(&signature.bytes)),
-                    has_matched,
-                );
+                found(one_time_mark(&signature.bytes), has_matched);
             }
         }
+    }
+
+    /// Which of its marks those are, for a delivery that has verified.
+    pub fn one_time_marks_of(&self, delivery: &Delivery) -> Vec<Mark> {
+        let claims = self.claims_of(delivery, &self.content(delivery));
+        let signatures = claims.iter().flat_map(|it| &it.signatures);
+        signatures.map(|it| one_time_mark(&it.bytes)).collect()
     }
 
     fn signed_id(&self, signed: Signed) -> Option<Vec<u8>> {
@@ -226,6 +230,10 @@ fn qualify(mark: Mark, parts: &[u8]) -> Mark {
             .chain_update(mark)
             .chain_update(parts),
     )
+}
+
+fn one_time_mark(signature: &[u8]) -> Mark {
+    shorten(Sha256::new_with_prefix("once\0").chain_update(signature))
 }
 
 fn shorten(hash: Sha256) -> Mark {

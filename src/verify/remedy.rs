@@ -202,7 +202,7 @@ impl Cause {
             ),
             Self::NoSecret => format!(
                 "the route has no usable secret; add one at its source, or with `hookvet secret \
-                 add {route}`"
+                 {} {route}`", site.scheme.verb_for_first_secret()
             ),
             Self::UnknownTenant(name) if tenant::is_name(name) => format!(
                 "there is no tenant `{name}`; if that is a customer, add its secret at the \

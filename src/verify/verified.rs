@@ -70,6 +70,7 @@ impl Verified {
 }
 
 /// A verified delivery on its way to the app.
+#[derive(Clone)]
 pub struct Receipt {
     delivery: Box<Delivery>,
     secret_id: http::HeaderValue,

@@ -26,16 +26,19 @@ impl Context<'_> {
     pub async fn accept(&self, args: Args) -> Outcome {
         let route = self.source.route_name(args.route)?;
         let supply = self.supply(&route)?;
-        let keyring = supply
-            .keyring
-            .as_ref()
-            .filter(|_| supply.scheme.handshakes.offers_secret());
-        let offers = Offers::beside(keyring.ok_or_else(|| {
+        if !supply.scheme.handshakes.offers_secret() {
+            return Err(Stop::usage(format!(
+                "no secret is kept from this sender's handshakes, since it gives you the secret \
+                 itself; use `hookvet secret add {route}`"
+            )));
+        }
+        let no_keyring = || {
             Stop::usage(format!(
-                "`{route}` has no `keyring`, or its sender puts no secret in a handshake; use \
-                 `hookvet secret add`"
+                "`{route}` has no `keyring` to keep a secret in; add one, and have the sender \
+                 send it again"
             ))
-        })?);
+        };
+        let offers = Offers::beside(supply.keyring.as_ref().ok_or_else(no_keyring)?);
         let all = offers.list().map_err(Stop::usage)?;
         let chosen = match (&args.offer, &all[..]) {
             (_, []) => {
@@ -100,7 +103,7 @@ impl Context<'_> {
             }
         }
         Err(Stop::no(
-            "nothing was accepted; name the right one with --offer",
+            "nothing was accepted; name the right one with --offer, or the only one with --yes",
         ))
     }
 }

@@ -243,6 +243,11 @@ impl Dispatcher {
         };
         let (outcome, health) = match why {
             NotSent::Duplicate => (Ending::Duplicate, AppHealth::Well),
+            NotSent::Reused => {
+                let note = "its one-time signature has been taken with another request, so one of the \
+                     two was altered; compare them, and resend this one if it is the sender's";
+                (Ending::Dead(None, note.into()), AppHealth::Well)
+            }
             NotSent::Busy => (
                 postponed("another attempt at it is with the app".into()),
                 AppHealth::FailedOne,

@@ -12,6 +12,7 @@ use crate::delivery::rejection::Rejection;
 use crate::delivery::{RouteState, handshake};
 use crate::input::Network;
 use crate::net::Reservation;
+use crate::scheme::AMBIGUOUS_FORM;
 use crate::scheme::Claims;
 use crate::store::deliveries::ToHold;
 use crate::telemetry::FailedRequest;
@@ -142,7 +143,8 @@ impl Exchange<'_> {
         } = &*rejected;
         let settings = self.route.settings();
         let mut rejection = self.rejection(delivery, now);
-        rejection.request.looks_real |= !claims.signatures.is_empty();
+        rejection.request.looks_real |=
+            !claims.signatures.is_empty() || matches!(failure.cause, Cause::Body(AMBIGUOUS_FORM));
         let answer = match &failure.cause {
             Cause::KeyUnavailable(why) => Answer::Unavailable(Shortage::Keys(why.clone())),
             _ => self.refusal(now),

@@ -50,7 +50,7 @@ impl Exchange<'_> {
             (subscription.generation >= generation).then(|| (routes.clone(), route.clone()))
         };
         if present().is_none() {
-            self.proxy.reloader.get()?.take_in_keys().await;
+            self.proxy.reloader.get()?.take_in().await;
         }
         present()
     }

@@ -20,7 +20,7 @@ use super::answer::{Answer, Shortage};
 use super::confirmation::Confirmation;
 use super::{Proxy, Routes, handshake, via};
 use crate::config::NoRoute;
-use crate::input::text::printable;
+use crate::input::text::{before_query, printable};
 use crate::net::{Peer, Reply, plain, read_body};
 use crate::telemetry::Trouble;
 
@@ -294,7 +294,7 @@ impl AccessLine {
     fn new(head: &Parts, via: Option<&Via>, peer: &Peer) -> Self {
         let (method, path) = (
             head.method.clone(),
-            printable(head.uri.path().as_bytes(), 256),
+            printable(before_query(head.uri.path()).as_bytes(), 256),
         );
         Self {
             method,

@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::exchange::Onward;
-use crate::config::OnError;
+
 use crate::delivery::answer::{Answer, Shortage};
-use crate::delivery::attempt::{Attempt, NotSent};
+use crate::delivery::attempt::Attempt;
 use crate::delivery::forward::{Outbound, Timing};
 use crate::delivery::{Proxy, held};
 use crate::input::Span;
@@ -57,19 +57,6 @@ impl Onward<'_> {
     ) -> Answer {
         let (route, settings) = (self.route.loaded(), self.route.settings());
         let marks = Marks::of(route, &verified, now);
-        // Here and below, boxed so that requests that do not need it carry no room for it.
-        if settings.scheme().is_one_time
-            && let Some(answer) = Box::pin(self.refuse_reuse(&verified, now)).await
-        {
-            let entry = self.entry(&verified, &marks.signers, now);
-            let peer = verified.delivery().via.client;
-            let (_, label) = verified.into_receipt();
-            self.report(&answer, &label, peer, now);
-            if let Some(entry) = entry {
-                self.record(*entry, &label, &answer);
-            }
-            return answer;
-        }
         let source = if verified.is_test() {
             Source::Test
         } else {
@@ -103,6 +90,7 @@ impl Onward<'_> {
             on_error: self.routes.snapshot.settings.replay.on_error,
         };
         let mut running = pin!(attempt.run(&self.proxy.ledger, now));
+        // Here and below, boxed so that requests that do not need it carry no room for it.
         let (ended, running_on) = match deadline.zip(spare.as_deref()) {
             Some((deadline, spare)) => {
                 Box::pin(self.run_within(deadline, running.as_mut(), spare, &marks, &label)).await
@@ -148,7 +136,7 @@ impl Onward<'_> {
                 lease.settle(settlement, now).await;
                 answer
             }
-            Err(not_sent) => not_sent.into(),
+            Err(not_sent) => Answer::of_not_sent(not_sent, settings),
         };
         self.report(&answer, &label, peer, now);
         // A held delivery has its own row.
@@ -195,25 +183,6 @@ impl Onward<'_> {
             })
         };
         tokio::join!(running, holding)
-    }
-
-    /// A one-time signature that has been taken may come again only with the very same request.
-    async fn refuse_reuse(&self, verified: &Verified, now: Timestamp) -> Option<Answer> {
-        let (ledger, route) = (&self.proxy.ledger, self.route.loaded());
-        let name = &route.settings.name;
-        let is_reused = async {
-            let signature = Marks::of_its_one_time_signature(route, verified);
-            let request = Marks::of_this_very_request(route, verified, now);
-            let on_error = self.routes.snapshot.settings.replay.on_error;
-            Ok(ledger.has_taken(name, &signature, on_error, now).await?
-                && !ledger
-                    .has_taken(name, &request, OnError::Refuse, now)
-                    .await?)
-        };
-        match is_reused.await {
-            Ok(is_reused) => is_reused.then_some(Answer::Rejected(route.settings.reject_status)),
-            Err(cause) => Some(NotSent::LedgerUnreachable(cause).into()),
-        }
     }
 
     fn report(&self, answer: &Answer, label: &Label, peer: IpAddr, now: Timestamp) {

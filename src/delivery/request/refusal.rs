@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use super::exchange::Exchange;
 use crate::delivery::answer::{Answer, Shortage};
 use crate::input::Size;
-use crate::input::text::{printable, shown_url};
+use crate::input::text::{before_query, printable, shown_url};
 use crate::store::journal::{Entry, Fate};
 use crate::telemetry::{Occurrence, Trouble};
 use crate::verify::{Delivery, shown_id};
@@ -80,7 +80,13 @@ impl Exchange<'_> {
             .as_ref()
             .and(request.headers.get(http::header::HOST));
         let host = host.map(|host| printable(host.as_bytes(), 100));
-        host.unwrap_or_default() + &shown_url(request.target.path())
+        let path = request.target.path();
+        let rest = if before_query(path) == path {
+            ""
+        } else {
+            " (and a query that does not begin with a plain `?`)"
+        };
+        host.unwrap_or_default() + &shown_url(path) + rest
     }
 }
 

@@ -126,6 +126,11 @@ impl Rule {
         self.challenge.as_ref().filter(|_| self.offers_secret)
     }
 
+    /// Whether it is known by nothing but its method and what it lacks.
+    pub fn is_a_bare_probe(&self) -> bool {
+        self.marks().next().is_none()
+    }
+
     /// The fields that tell it from a delivery.
     fn marks(&self) -> impl Iterator<Item = &RequestField> {
         self.conditions

@@ -79,7 +79,15 @@ impl Handshakes {
         self.has(HandshakeName::Ebay)
     }
 
-    pub(in crate::scheme) fn has_mac(&self) -> bool {
+    /// Whether an answer has the `kid` of the secret that it is made with.
+    pub fn names_key(&self) -> bool {
+        self.rules
+            .iter()
+            .flat_map(Rule::placeholders)
+            .any(|name| name == "kid")
+    }
+
+    pub fn has_mac(&self) -> bool {
         self.rules.iter().any(|rule| rule.mac.is_some())
     }
 

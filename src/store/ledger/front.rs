@@ -83,7 +83,7 @@ impl Ledger {
         let shared = match (&snapshot.settings.replay.redis, in_store) {
             (Some((_, settings)), _) => ReplayStore::Redis(Redis::new(settings.clone())),
             (None, Some(postgres)) => ReplayStore::Postgres(postgres),
-            (None, None) => ReplayStore::Memory(Memory::default()),
+            (None, None) => ReplayStore::Memory(Memory::new(snapshot.settings.replay.max_entries)),
         };
         let process = u64::from_ne_bytes(random_bytes());
         let ledger = Self {

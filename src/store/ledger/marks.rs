@@ -32,26 +32,6 @@ pub struct SignatureMark {
 
 impl Marks {
     pub fn of(route: &Route, verified: &Verified, now: Timestamp) -> Self {
-        let mut marks = Self::of_this_very_request(route, verified, now);
-        marks
-            .signatures
-            .extend(Self::of_its_one_time_signature(route, verified).signatures);
-        marks
-    }
-
-    /// Those that any request with the same signature has, where a sender uses each only once.
-    pub fn of_its_one_time_signature(route: &Route, verified: &Verified) -> Self {
-        let mut marks = Self::default();
-        if route.settings.replay_guard {
-            let add =
-                |mark, has_matched| marks.signatures.push(SignatureMark { mark, has_matched });
-            route.verifier.one_time_marks(verified, add);
-        }
-        marks
-    }
-
-    /// Without those that another request with the same one-time signature has too.
-    pub fn of_this_very_request(route: &Route, verified: &Verified, now: Timestamp) -> Self {
         let settings = &route.settings;
         let derives_id = settings
             .resign
@@ -71,13 +51,28 @@ impl Marks {
             .filter(|_| settings.replay_guard)
         {
             marks.replayable_until = Self::replayable_until(route, stamp, now);
-            let add =
+            let mut add =
                 |mark, has_matched| marks.signatures.push(SignatureMark { mark, has_matched });
             route
                 .verifier
-                .replay_marks(verified, route.unsigned_id_in_replays(), add);
+                .replay_marks(verified, route.unsigned_id_in_replays(), &mut add);
+            route.verifier.one_time_marks(verified, add);
         }
         marks
+    }
+
+    /// With only those of its signatures' marks that are wanted.
+    pub fn only(&self, is_wanted: impl Fn(&Mark) -> bool) -> Self {
+        Self {
+            signatures: self
+                .signatures
+                .iter()
+                .copied()
+                .filter(|it| is_wanted(&it.mark))
+                .collect(),
+            signers: self.signers.clone(),
+            ..Self::default()
+        }
     }
 
     /// Counted from the delivery's own time, which may be ahead of ours, to the end of its second.

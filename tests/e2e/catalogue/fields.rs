@@ -68,6 +68,66 @@ fn a_one_time_token_of_a_held_delivery_is_taken_too() {
 }
 
 #[test]
+fn a_one_time_token_that_verifies_late_is_taken_once_and_the_other_request_is_kept() {
+    let proxy = serve(&format!(
+        "{STORE}\nscheme = 'mailgun'\nhold_unverified = '1h'\n{KEYRING}"
+    ));
+    let first = mailgun("token-1", "delivered");
+    let other = with_change(&first, "delivered", "complained");
+    assert_eq!([&first, &other].map(|it| proxy.status(it)), [503; 2]);
+    proxy.wait_for_metric("held_deliveries", 2);
+    proxy.pipe(SECRET, "secret add r ours").exits(0);
+    proxy.wait_for_metric("held_deliveries state=dead", 1);
+    proxy.run("held list").says(&["one-time signature"]);
+    assert_eq!([&first, &other].map(|it| proxy.status(it)), [200, 401]);
+    assert_eq!(proxy.app.count(), 1);
+}
+
+#[test]
+fn a_signed_form_field_cannot_be_overruled_from_the_query_or_in_another_spelling() {
+    let proxy = serve(&route("braintree", ""));
+    proxy.run("send r").exits(0);
+    let sent = post_form(&proxy.app.last().text());
+    let changed = [
+        sent.clone().to("/hook?bt_payload=x"),
+        sent.clone().body(sent.text() + "&bt[payload=x"),
+    ];
+    assert_eq!(changed.map(|it| proxy.status(&it)), [401; 2]);
+    proxy.run("status").says(&["read twice"]);
+    assert_eq!(proxy.status(&sent.to("/hook?shop=1")), 200);
+}
+
+#[test]
+fn a_get_that_may_be_an_event_is_never_taken_for_a_probe() {
+    let get = |rest: &str| request("GET", &format!("/hook?token={SECRET}{rest}"));
+    let proxy = serve(&route("url-token", ""));
+    assert_eq!(
+        [get(""), get("&order=1")].map(|it| proxy.status(&it)),
+        [200, 405]
+    );
+    let proxy = serve(&route("url-token", "methods = 'GET'"));
+    assert_eq!(
+        [get(""), get("&order=1"), get("x")].map(|it| proxy.status(&it)),
+        [200, 200, 401]
+    );
+    assert_eq!(proxy.app.count(), 2);
+}
+
+#[test]
+fn a_token_after_a_mistyped_question_mark_stays_out_of_the_log() {
+    let proxy = serve(&route("url-token", "^log.access = true"));
+    for mark in ["&", "%3F"] {
+        assert_eq!(
+            proxy.status(&request("POST", &format!("/hook{mark}token={SECRET}"))),
+            404
+        );
+    }
+    proxy.status(&request("POST", "/last"));
+    proxy.logged("/last");
+    assert_lacks(&proxy.log.lock(), &[SECRET]);
+}
+
+#[test]
 fn a_nonce_is_taken_once_even_without_a_timestamp() {
     let proxy = serve(&route("plivo-v2", "public_url = 'https://h.example'"));
     let message = post_form("Text=a")

@@ -419,3 +419,31 @@ fn a_handshake_that_must_verify_is_not_held_for_the_app() {
     proxy.wait_for_metric("held_deliveries", 1);
     assert_lacks(&proxy.run("held show 1").exits(0).all, &["plainToken"]);
 }
+
+#[test]
+fn metas_handshake_is_answered_though_it_has_each_parameter_in_two_spellings() {
+    let proxy = serve(&route("meta", "verify_token.value = 'ours'"));
+    let dotted = "hub.mode=subscribe&hub.challenge=17&hub.verify_token=ours";
+    let reply = proxy.send(&request(
+        "GET",
+        &format!("/hook?{dotted}&{}", dotted.replace('.', "_")),
+    ));
+    assert_eq!(reply.text(), "17");
+}
+
+#[test]
+fn check_warns_of_an_answer_that_lacks_its_kid_or_could_sign_for_another_route() {
+    let other = format!(
+        "[routes.other]\npath = '/other'\nupstream = '<app>'\nscheme = 'github'\nsecrets.value = \
+         '{SECRET}'"
+    );
+    let warnings = [
+        "as `kid` in the secret's entry",
+        "`other` has this route's secret",
+    ];
+    site(&route("braintree", &other))
+        .run("check")
+        .says(&warnings);
+    let named = format!("scheme = 'braintree'\nsecrets = {{ kid = 'public', value = '{SECRET}' }}");
+    assert_lacks(&site(&named).run("check").all, &warnings);
+}
