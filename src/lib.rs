@@ -16,6 +16,7 @@ pub mod internals;
 mod net;
 mod scheme;
 mod secret;
+mod shards;
 mod store;
 mod telemetry;
 mod verify;

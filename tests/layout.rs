@@ -8,7 +8,7 @@ use std::path::Path;
 use syn::visit::{self, Visit};
 
 /// Each uses only those before it.
-const LAYERS: &str = "allowance duty input scheme secret verify config store telemetry net delivery admin cli \
+const LAYERS: &str = "allowance duty shards input scheme secret verify config store telemetry net delivery admin cli \
      internals";
 
 /// A path of names, such as a module's.

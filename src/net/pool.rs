@@ -2,32 +2,40 @@
 
 use std::fmt;
 use std::future::poll_fn;
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use http::Response;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use rustls::ClientConfig;
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 
+use super::stream::Destination;
 use super::transport::{Connection, Outgoing};
 use super::{Answered, LostBody, Reservation};
-use crate::config::Endpoint;
+use crate::shards::Shards;
 
 /// Below any common server's own limit: a close that races with our write leaves it unknown
 /// whether the server has acted.
 const MAX_IDLE: Duration = Duration::from_millis(750);
 /// How long no connection is reused after the server closed one sooner than that.
 const WARINESS: Duration = Duration::from_secs(10);
+/// Under steady load, a connection would otherwise keep to a name's old address for ever.
+const MAX_RESOLVED_AGE: Duration = Duration::from_secs(5);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT_WITH_ALTERNATIVE: Duration = Duration::from_secs(2);
 
-/// The server to connect to.
+/// The terms of one exchange.
 #[derive(Clone, Copy)]
-pub struct Destination<'a> {
-    pub endpoint: &'a Endpoint,
-    pub tls: Option<&'a Arc<ClientConfig>>,
+pub struct Sending<'a> {
+    pub to: Destination<'a>,
+    pub deadline: Instant,
+    /// Whether the request can go elsewhere if this server takes no connection.
+    pub has_alternative: bool,
+    /// A large reply's body is kept only within this.
+    pub buffers: Option<&'a Reservation>,
 }
 
 /// Why an exchange brought no answer.
@@ -39,11 +47,15 @@ pub enum Fault {
     TimedOut,
 }
 
-/// The idle connections to one server.
-#[derive(Default)]
-pub struct Pool(Mutex<Idle>);
+/// The idle connections to one server, and whether it takes new ones.
+pub struct Pool {
+    idle: Shards<Idle>,
+    /// Whether the last connection could not be opened. `cause` then says why.
+    is_unreachable: AtomicBool,
+    cause: Mutex<String>,
+}
 
-/// What a [`Pool`] keeps under its lock.
+/// The connections that one thread has put back.
 #[derive(Default)]
 struct Idle {
     /// A stack: the most recently used is the least likely to have been closed.
@@ -51,22 +63,29 @@ struct Idle {
     wary_until: Option<Instant>,
 }
 
+impl Default for Pool {
+    fn default() -> Self {
+        Self {
+            idle: Shards::for_each_core(),
+            is_unreachable: AtomicBool::new(false),
+            cause: Mutex::default(),
+        }
+    }
+}
+
 impl Pool {
-    /// Runs one exchange to its end. A large reply's body is kept only within `buffers`.
-    pub async fn send(
-        &self,
-        to: Destination<'_>,
-        mut request: Outgoing,
-        deadline: Instant,
-        buffers: Option<&Reservation>,
-    ) -> Result<Answered, Fault> {
+    /// Runs one exchange to its end.
+    pub async fn send(&self, mut request: Outgoing, terms: Sending<'_>) -> Result<Answered, Fault> {
+        let Sending {
+            deadline, buffers, ..
+        } = terms;
         go_to_the_back().await;
         loop {
             let kept = self.take();
             let is_reused = kept.is_some();
             let mut connection = match kept {
                 Some(connection) => connection,
-                None => Box::pin(connect(to, deadline)).await?,
+                None => Box::pin(self.connect(terms)).await?,
             };
             let sent = timeout_at(deadline.into(), connection.send(request)).await;
             let mut error = match sent.or(Err(Fault::TimedOut))? {
@@ -89,22 +108,64 @@ impl Pool {
         }
     }
 
-    pub fn close_idle(&self) {
-        self.0
-            .lock()
-            .connections
-            .retain(|(_, since)| since.elapsed() < MAX_IDLE);
+    pub fn is_unreachable(&self) -> bool {
+        self.is_unreachable.load(Relaxed)
     }
 
+    /// Why the last connection could not be opened, if it could not.
+    pub fn obstacle(&self) -> Option<String> {
+        self.is_unreachable().then(|| self.cause.lock().clone())
+    }
+
+    /// Opens a connection and closes it again, and says whether that could be done.
+    pub async fn try_to_reach(&self, to: Destination<'_>) -> bool {
+        let deadline = Instant::now() + CONNECT_TIMEOUT_WITH_ALTERNATIVE;
+        let terms = Sending {
+            to,
+            deadline,
+            has_alternative: false,
+            buffers: None,
+        };
+        self.connect(terms).await.is_ok()
+    }
+
+    pub fn close_idle(&self) {
+        for idle in self.idle.all() {
+            idle.lock()
+                .connections
+                .retain(|(_, since)| since.elapsed() < MAX_IDLE);
+        }
+    }
+
+    async fn connect(&self, terms: Sending<'_>) -> Result<Box<Connection>, Fault> {
+        let left = terms.deadline.saturating_duration_since(Instant::now());
+        let patience = if terms.has_alternative {
+            CONNECT_TIMEOUT_WITH_ALTERNATIVE.min(left / 2)
+        } else {
+            CONNECT_TIMEOUT.min(left)
+        };
+        let opened = timeout(patience, Connection::open(terms.to)).await;
+        let opened = opened.unwrap_or_else(|elapsed| Err(elapsed.into()));
+        if let Err(error) = &opened {
+            *self.cause.lock() = error.to_string();
+        }
+        self.is_unreachable.store(opened.is_err(), Relaxed);
+        opened.map_err(|error| Fault::NeverSent(error.to_string()))
+    }
+
+    /// Another thread's is better than a new one, but is not worth waiting for.
     fn take(&self) -> Option<Box<Connection>> {
-        let (connection, since) = self.0.lock().connections.pop()?;
-        (since.elapsed() < MAX_IDLE).then_some(connection)
+        let own = self.idle.own().lock().take();
+        own.or_else(|| self.idle.all().find_map(|idle| idle.try_lock()?.take()))
     }
 
     fn put(&self, mut connection: Box<Connection>) {
-        if connection.is_reusable() {
-            let now = Instant::now();
-            let mut idle = self.0.lock();
+        let now = Instant::now();
+        let is_current = connection
+            .resolved_at
+            .is_none_or(|at| now < at + MAX_RESOLVED_AGE);
+        if is_current && connection.is_reusable() {
+            let mut idle = self.idle.own().lock();
             if idle.wary_until.is_none_or(|until| until < now) {
                 idle.connections.push((connection, now));
             }
@@ -113,10 +174,19 @@ impl Pool {
 
     fn grow_wary(&self) {
         let wary_until = Some(Instant::now() + WARINESS);
-        *self.0.lock() = Idle {
-            connections: Vec::new(),
-            wary_until,
-        };
+        for idle in self.idle.all() {
+            *idle.lock() = Idle {
+                connections: Vec::new(),
+                wary_until,
+            };
+        }
+    }
+}
+
+impl Idle {
+    fn take(&mut self) -> Option<Box<Connection>> {
+        let (connection, since) = self.connections.pop()?;
+        (since.elapsed() < MAX_IDLE).then_some(connection)
     }
 }
 
@@ -158,13 +228,6 @@ async fn go_to_the_back() {
         Poll::Pending
     })
     .await;
-}
-
-async fn connect(to: Destination<'_>, deadline: Instant) -> Result<Box<Connection>, Fault> {
-    let deadline = deadline.min(Instant::now() + CONNECT_TIMEOUT);
-    let opened = timeout_at(deadline.into(), Connection::open(to.endpoint, to.tls)).await;
-    let opened = opened.unwrap_or_else(|elapsed| Err(elapsed.into()));
-    opened.map_err(|error| Fault::NeverSent(error.to_string()))
 }
 
 impl fmt::Display for Fault {

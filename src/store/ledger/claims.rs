@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
-use super::backend::{Record, Records, Role};
+use super::backend::{Records, Role};
 use crate::verify::Mark;
 
 /// 96 bits of a mark, combined with its route.
@@ -31,42 +31,42 @@ pub(super) fn key(route: &str, mark: Mark) -> Key {
 impl Claims {
     /// Claims all of the marks, or none.
     pub fn take(&mut self, records: Records, token: u128) -> bool {
-        let is_contested = |record: &Record| {
-            let mut others = self
-                .0
-                .get(&key(records.route, record.mark))
-                .into_iter()
-                .flatten();
-            others.any(|other| {
-                other.token != token && (other.is_exclusive || record.role == Role::Exclusive)
-            })
+        let each = || {
+            records
+                .looked_for()
+                .map(|it| (key(records.route, it.mark), it.role))
         };
-        if records.looked_for().any(is_contested) {
+        if each().any(|(key, role)| self.is_contested(key, role, token)) {
             return false;
         }
-        for record in records.looked_for() {
-            let claimed = Claimed {
-                token,
-                is_exclusive: record.role == Role::Exclusive,
-            };
-            self.0
-                .entry(key(records.route, record.mark))
-                .or_default()
-                .push(claimed);
-        }
+        each().for_each(|(key, role)| self.add(key, role, token));
         true
     }
 
     pub fn release(&mut self, records: Records, token: u128) {
-        for key in records
-            .looked_for()
-            .map(|record| key(records.route, record.mark))
-        {
-            if let std::collections::hash_map::Entry::Occupied(mut claims) = self.0.entry(key) {
-                claims.get_mut().retain(|claimed| claimed.token != token);
-                if claims.get().is_empty() {
-                    claims.remove();
-                }
+        for record in records.looked_for() {
+            self.remove(key(records.route, record.mark), token);
+        }
+    }
+
+    pub fn is_contested(&self, key: Key, role: Role, token: u128) -> bool {
+        let mut others = self.0.get(&key).into_iter().flatten();
+        others.any(|other| other.token != token && (other.is_exclusive || role == Role::Exclusive))
+    }
+
+    pub fn add(&mut self, key: Key, role: Role, token: u128) {
+        let is_exclusive = role == Role::Exclusive;
+        self.0.entry(key).or_default().push(Claimed {
+            token,
+            is_exclusive,
+        });
+    }
+
+    pub fn remove(&mut self, key: Key, token: u128) {
+        if let std::collections::hash_map::Entry::Occupied(mut claims) = self.0.entry(key) {
+            claims.get_mut().retain(|claimed| claimed.token != token);
+            if claims.get().is_empty() {
+                claims.remove();
             }
         }
     }

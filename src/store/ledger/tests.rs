@@ -202,7 +202,7 @@ async fn in_one_process_checked_claims_share_a_mark_and_a_record_lasts_until_its
 
 #[tokio::test]
 async fn memory_sweeps_what_has_expired_and_at_its_cap_drops_what_has_least_time_left() {
-    let ledger = memory();
+    let ledger = Memory::new(100);
     ledger.set_capacity(2);
     let now = Timestamp::now();
     let lists = [(1, 900), (2, 300), (3, 600)].map(|(mark, left)| {
@@ -289,9 +289,8 @@ async fn take(ledger: &impl Backend, list: &[Record], claimant: Claimant, taker:
 }
 
 fn memory() -> Memory {
-    let memory = Memory::default();
-    memory.set_capacity(100);
-    memory
+    // Enough to have several shards, so that one claim spans some.
+    Memory::new(1 << 20)
 }
 
 fn postgres() -> Postgres {
