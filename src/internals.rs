@@ -285,3 +285,4 @@ impl Routes {
 }
 
 pub use crate::cli::saved_request::parse as parse_saved_request;
+pub use crate::net::parse_proxy_header;

@@ -11,6 +11,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use rustls::ServerConfig;
+use rustls::server::ClientHello;
 
 use super::actions::Order;
 use super::auth::Visitor;
@@ -74,7 +75,16 @@ impl Service for Admin {
         reply
     }
 
-    fn tls(&self) -> Option<Arc<ServerConfig>> {
+    fn speaks_tls(&self) -> bool {
+        self.proxy
+            .routes
+            .load()
+            .snapshot
+            .admin_certificate
+            .is_some()
+    }
+
+    fn tls(&self, _: &ClientHello) -> Option<Arc<ServerConfig>> {
         self.proxy
             .routes
             .load()

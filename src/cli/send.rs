@@ -11,10 +11,11 @@ use super::arguments::scalar;
 use super::output::{self, Outcome, Stop, say, shell_quoted};
 use super::saved_request::{header_map, read_bytes};
 use super::source::{Source, or_warn};
-use crate::config::{Endpoint, RouteSettings, Settings, WebUrl, tls};
+use crate::config::{Endpoint, RouteSettings, Settings, WebUrl};
 use crate::delivery::probe::{self, Probe, Probed};
+
 use crate::input::{Disk, Place};
-use crate::net::Client;
+use crate::net::{Client, Trust};
 use crate::scheme::PrivateKey;
 use crate::secret::{Origin, Secret, SecretSpec, SecretText};
 
@@ -72,6 +73,10 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         Endpoint::local(settings.listen, settings.tls.is_some()),
         WebUrl::endpoint,
     );
+    let sends_proxy_header = args.to.is_none()
+        && endpoint
+            .ip()
+            .is_some_and(|own| settings.expects_proxy_header(own));
     // A token is the secret itself, and a dry run's job is not to show that.
     let stand_in = (args.dry_run && route.scheme().is_token()).then(|| {
         let text = SecretText::trimmed(STAND_IN);
@@ -107,6 +112,7 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
             as_curl(
                 &request,
                 &endpoint,
+                sends_proxy_header,
                 args.body.as_deref().filter(
                     |path| *path != Path::new("-") && !route.scheme().has_signature_in_body()
                 )
@@ -115,13 +121,23 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         return Ok(());
     }
     let own = settings.tls.as_ref().filter(|_| args.to.is_none());
-    let chain = own
-        .map(|files| tls::certificates(&mut Disk::default(), &files.cert, &files.place))
+    let trust = match own
+        .map(|it| it.certificate())
         .transpose()
-        .map_err(Stop::usage)?;
+        .map_err(Stop::usage)?
+    {
+        None => Trust::System,
+        Some(Some(certificate)) => Trust::Only(certificate.leaf),
+        Some(None) => {
+            return Err(Stop::no(
+                "the proxy has no certificate yet; `hookvet status` says why",
+            ));
+        }
+    };
     let client = Client {
         endpoint,
-        pinned: chain.and_then(|chain| chain.into_iter().next()),
+        trust,
+        sends_proxy_header,
         timeout: route.upstream_timeout + Duration::from_secs(5),
     };
     let reply = client
@@ -138,6 +154,11 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
                 .join("\n")
                 .trim_end()
         );
+        let is_refused_by_the_app =
+            probed.secret.is_some() && matches!(reply.status().as_u16(), 400 | 422 | 500);
+        if is_refused_by_the_app && args.body.is_none() {
+            say!("The body was a stand-in. If the app reads it, give a real event with --body.");
+        }
     }
     Stop::unless(probed.delivered || route.only_observes() && probed.secret.is_some())
 }
@@ -169,6 +190,7 @@ fn target_on(route: &RouteSettings, settings: &Settings, path: &str) -> Outcome<
 fn as_curl(
     request: &Request<Bytes>,
     endpoint: &Endpoint,
+    sends_proxy_header: bool,
     body_file: Option<&Path>,
 ) -> Outcome<String> {
     let mut lines = vec![format!(
@@ -176,6 +198,7 @@ fn as_curl(
         request.method(),
         shell_quoted(&format!("{endpoint}{}", request.uri()))
     )];
+    lines.extend(sends_proxy_header.then(|| "--haproxy-protocol".into()));
     for (name, value) in request.headers() {
         lines.push(format!(
             "-H {}",

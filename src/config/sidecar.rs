@@ -7,13 +7,16 @@ use std::path::{Path, PathBuf};
 use toml_edit::{Array, DocumentMut, InlineTable, Value};
 
 use super::raw::{Mode, json_schema};
+use super::upstream::rejoined;
 use crate::input::tenant::PLACEHOLDER;
 use crate::input::{Place, Scalar};
 use crate::scheme::Catalog;
 
 const ROUTE: &str = "default";
 /// The keys above the routes that have a flag.
-const TOP_KEYS: [&str; 2] = ["trusted_proxies", "health_path"];
+const TOP_KEYS: [&str; 3] = ["trusted_proxies", "health_path", "proxy_protocol"];
+/// The one of `[limits]` that has.
+const IDLE_TIMEOUT: &str = "idle_timeout";
 
 const SECRET: &str = "HOOKVET_SECRET";
 const SECRET_OLD: &str = "HOOKVET_SECRET_OLD";
@@ -52,7 +55,10 @@ impl PlainKey {
             .into_iter()
             .flatten()
             .map(|(name, key)| (name.as_str(), key));
-        let keys = of_route.chain(TOP_KEYS.map(|name| (name, &schema["properties"][name])));
+        let limits = &schema["properties"]["limits"]["properties"];
+        let keys = of_route
+            .chain(TOP_KEYS.map(|name| (name, &schema["properties"][name])))
+            .chain([(IDLE_TIMEOUT, &limits[IDLE_TIMEOUT])]);
         keys.filter(|(_, key)| key["type"] != "object" && key["anyOf"][0]["type"] != "object")
             .map(|(name, key)| Self {
                 name: name.to_owned(),
@@ -129,11 +135,14 @@ impl Sidecar {
                         .map(|(name, values)| (name, Array::from_iter(values))),
                 )
                 .into(),
+                pieces if key == "upstream" => Array::from_iter(rejoined(pieces)).into(),
                 [only] => only.into(),
                 several => Array::from_iter(several).into(),
             };
             if TOP_KEYS.contains(&key.as_str()) {
                 config[key] = value.into();
+            } else if key == IDLE_TIMEOUT {
+                config["limits"][key] = value.into();
             } else {
                 route.insert(key, value);
             }

@@ -1,4 +1,4 @@
-//! One request to a running hookvet, for commands.
+//! Single requests: a command's to a running hookvet, or the proxy's to an ACME directory.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,8 +12,9 @@ use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
 
+use super::opening::PROXY_FOR_NOBODY;
 use super::transport::Connection;
-use super::{Answered, Buffers};
+use super::{Answered, Buffers, Destination};
 use crate::config::{Endpoint, tls};
 use crate::input::{Disk, Place};
 
@@ -22,16 +23,25 @@ const MAX_REPLY: usize = 64 << 20;
 /// Makes single requests to one endpoint.
 pub struct Client {
     pub endpoint: Endpoint,
-    /// The one certificate to accept. Without it, the system's authorities decide.
-    pub pinned: Option<CertificateDer<'static>>,
+    pub trust: Trust,
+    /// Whether the server expects a PROXY header from this machine.
+    pub sends_proxy_header: bool,
     pub timeout: Duration,
+}
+
+/// Which certificates a [`Client`] accepts.
+pub enum Trust {
+    System,
+    Only(CertificateDer<'static>),
+    As(Arc<ClientConfig>),
 }
 
 impl Client {
     pub fn new(endpoint: Endpoint) -> Self {
         Self {
             endpoint,
-            pinned: None,
+            trust: Trust::System,
+            sends_proxy_header: false,
             timeout: Duration::from_secs(5),
         }
     }
@@ -53,7 +63,16 @@ impl Client {
                 .entry(HOST)
                 .or_insert(self.endpoint.authority().parse()?);
             let tls = self.endpoint.is_secure().then(|| self.tls()).transpose()?;
-            let mut connection = Connection::open(&self.endpoint, tls.as_ref()).await?;
+            let to = Destination {
+                endpoint: &self.endpoint,
+                tls: tls.as_ref(),
+                preamble: if self.sends_proxy_header {
+                    PROXY_FOR_NOBODY
+                } else {
+                    b""
+                },
+            };
+            let mut connection = Connection::open(to).await?;
             let response = connection.send(request.map(Full::new)).await;
             let response = response.map_err(|error| connection.describe(&error.into_error()))?;
             let buffers = Buffers::default().reservation(MAX_REPLY);
@@ -75,9 +94,13 @@ impl Client {
     }
 
     fn tls(&self) -> Result<Arc<ClientConfig>, String> {
-        let Some(certificate) = self.pinned.clone() else {
-            return tls::client(&mut Disk::default(), None, &Place::default())
-                .map_err(|problem| problem.to_string());
+        let certificate = match &self.trust {
+            Trust::Only(certificate) => certificate.clone(),
+            Trust::As(config) => return Ok(config.clone()),
+            Trust::System => {
+                return tls::client(&mut Disk::default(), None, &Place::default())
+                    .map_err(|problem| problem.to_string());
+            }
         };
         let builder = ClientConfig::builder_with_provider(tls::provider())
             .with_safe_default_protocol_versions();

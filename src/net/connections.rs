@@ -1,8 +1,9 @@
 //! The open connections of one listener: how many there may be, and which must go.
 //! One sweep enforces every deadline between requests, whatever the protocol.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -17,16 +18,28 @@ const GOODBYE: Duration = Duration::from_secs(1);
 
 /// The open connections of one listener.
 #[derive(Default)]
-pub struct Connections(Mutex<Register>);
+pub struct Connections {
+    /// Only the accepting and the sweep take this lock. A connection has its own.
+    register: Mutex<Register>,
+    open: AtomicUsize,
+    /// Those of them that are beyond the limit.
+    overflowing: AtomicUsize,
+}
 
 /// What [`Connections`] keeps under its lock.
 #[derive(Default)]
 struct Register {
-    /// Oldest first.
-    open: BTreeMap<u64, Arc<Mutex<Activity>>>,
-    next_id: u64,
-    overflowing: usize,
+    /// Oldest first. One that has closed stays for a moment.
+    listed: Vec<Arc<Mutex<Activity>>>,
     is_closing: bool,
+}
+
+/// How long a connection may have no request under way.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub for_strangers: Duration,
+    /// For one that has had a request protected, or comes from a trusted proxy.
+    pub for_the_known: Duration,
 }
 
 /// What one connection is doing.
@@ -37,6 +50,8 @@ struct Activity {
     /// Requests that must be seen through. Their connection is never evicted.
     protected: usize,
     is_overflow: bool,
+    is_known: bool,
+    has_closed: bool,
     close: Option<Close>,
     waker: Option<Waker>,
 }
@@ -60,7 +75,6 @@ pub(super) struct Admitted {
 /// A connection's entry among the open ones, until it is dropped.
 pub(super) struct Registration {
     connections: Arc<Connections>,
-    id: u64,
     activity: Arc<Mutex<Activity>>,
     /// It is beyond the limit, and only there to be told so.
     pub is_overflow: bool,
@@ -76,11 +90,13 @@ impl Connections {
     /// `None` when there is no room even for a 503.
     pub(super) fn admit(self: &Arc<Self>, limit: usize) -> Option<Admitted> {
         let now = Instant::now();
-        let mut register = self.0.lock();
-        let is_full = register.open.len() - register.overflowing >= limit;
+        let mut register = self.register.lock();
+        let (open, overflowing) = (self.count(), self.overflowing.load(Relaxed));
+        register.forget_closed_beyond(open);
+        let is_full = open.saturating_sub(overflowing) >= limit;
         let evicted_another = is_full && register.evict_one(now);
         let is_overflow = is_full && !evicted_another;
-        if is_overflow && register.overflowing >= (limit / 4).clamp(8, 256) {
+        if is_overflow && overflowing >= (limit / 4).clamp(8, 256) {
             return None;
         }
         let activity = Arc::new(Mutex::new(Activity {
@@ -88,16 +104,18 @@ impl Connections {
             requests: 0,
             protected: 0,
             is_overflow,
+            is_known: false,
+            has_closed: false,
             close: register.is_closing.then_some(Close::Gracefully),
             waker: None,
         }));
-        let id = register.next_id;
-        register.open.insert(id, activity.clone());
-        register.next_id += 1;
-        register.overflowing += usize::from(is_overflow);
+        register.listed.push(activity.clone());
+        self.open.fetch_add(1, Relaxed);
+        if is_overflow {
+            self.overflowing.fetch_add(1, Relaxed);
+        }
         let registration = Registration {
             connections: self.clone(),
-            id,
             activity,
             is_overflow,
         };
@@ -108,27 +126,27 @@ impl Connections {
     }
 
     pub(super) fn evict_one(&self) -> bool {
-        self.0.lock().evict_one(Instant::now())
+        self.register.lock().evict_one(Instant::now())
     }
 
-    /// Closes those that have been silent, dripping headers or not reading for `patience`.
-    pub(super) fn sweep(&self, patience: Duration) {
+    /// Closes those that have been silent, dripping headers or not reading for too long.
+    pub(super) fn sweep(&self, patience: Patience) {
         let now = Instant::now();
-        let register = self.0.lock();
-        // A balancer's spare connection must not hold up a stop.
-        let patience = if register.is_closing {
-            FAIR_CHANCE
-        } else {
-            patience
-        };
-        for activity in register.open.values() {
+        let mut register = self.register.lock();
+        let is_closing = register.is_closing;
+        register.listed.retain(|activity| {
             let mut activity = activity.lock();
-            let patience = if activity.is_overflow {
-                patience.min(OVERFLOW_TIMEOUT)
-            } else {
-                patience
-            };
-            let deadline = activity.since + patience;
+            let deadline = activity.since
+                + if is_closing {
+                    // A balancer's spare connection must not hold up a stop.
+                    FAIR_CHANCE
+                } else if activity.is_overflow {
+                    patience.for_strangers.min(OVERFLOW_TIMEOUT)
+                } else if activity.is_known {
+                    patience.for_the_known
+                } else {
+                    patience.for_strangers
+                };
             if activity.requests == 0 && now >= deadline {
                 activity.close(if now < deadline + GOODBYE {
                     Close::Idle
@@ -136,39 +154,56 @@ impl Connections {
                     Close::Now
                 });
             }
-        }
+            !activity.has_closed
+        });
     }
 
     pub(super) fn finish_all(&self) {
-        let mut register = self.0.lock();
+        let mut register = self.register.lock();
         register.is_closing = true;
-        for activity in register.open.values() {
+        for activity in &register.listed {
             activity.lock().close(Close::Gracefully);
         }
     }
 
     pub fn count(&self) -> usize {
-        self.0.lock().open.len()
+        self.open.load(Acquire)
     }
 }
 
 impl Register {
+    /// Keeps the list within a multiple of those that are `open`, whenever the next sweep may come.
+    fn forget_closed_beyond(&mut self, open: usize) {
+        if self.listed.len() > 2 * open + 8 {
+            self.listed.retain(|activity| !activity.lock().has_closed);
+        }
+    }
+
+    /// The oldest that can be spared, and a stranger's before any other.
     fn evict_one(&mut self, now: Instant) -> bool {
-        self.open.values().any(|activity| {
-            let mut activity = activity.lock();
-            let is_spare = activity.protected == 0
-                && !activity.is_overflow
-                && activity.close != Some(Close::Now);
-            let goes = is_spare && now >= activity.since + FAIR_CHANCE;
-            if goes {
-                activity.close(Close::Now);
+        let mut first_known = None;
+        for listed in &self.listed {
+            let mut activity = listed.lock();
+            match (activity.can_be_spared(now), activity.is_known) {
+                (true, false) => {
+                    activity.close(Close::Now);
+                    return true;
+                }
+                (true, true) => first_known = first_known.or(Some(listed)),
+                (false, _) => {}
             }
-            goes
-        })
+        }
+        first_known
+            .inspect(|it| it.lock().close(Close::Now))
+            .is_some()
     }
 }
 
 impl Activity {
+    fn can_be_spared(&self, now: Instant) -> bool {
+        let is_going = self.has_closed || self.close == Some(Close::Now);
+        self.protected == 0 && !self.is_overflow && !is_going && now >= self.since + FAIR_CHANCE
+    }
     fn close(&mut self, how: Close) {
         if self.close < Some(how) {
             self.close = Some(how);
@@ -208,8 +243,14 @@ impl Registration {
         }
     }
 
+    pub fn trust(&self) {
+        self.activity.lock().is_known = true;
+    }
+
     pub fn protect(&self) -> Busy<'_> {
-        self.activity.lock().protected += 1;
+        let mut activity = self.activity.lock();
+        activity.protected += 1;
+        activity.is_known = true;
         Busy {
             activity: &self.activity,
             is_protection: true,
@@ -219,9 +260,14 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let mut register = self.connections.0.lock();
-        register.open.remove(&self.id);
-        register.overflowing -= usize::from(self.is_overflow);
+        let mut activity = self.activity.lock();
+        activity.has_closed = true;
+        // It would keep the task's memory for as long as this is listed.
+        activity.waker = None;
+        if self.is_overflow {
+            self.connections.overflowing.fetch_sub(1, Relaxed);
+        }
+        self.connections.open.fetch_sub(1, Release);
     }
 }
 

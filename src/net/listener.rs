@@ -54,7 +54,7 @@ impl Listener {
         let sweeping = tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP).await;
-                swept.sweep(service.header_timeout());
+                swept.sweep(service.patience());
             }
         });
         Ok(Self {
@@ -89,6 +89,8 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
         TcpSocket::new_v6()
     }?;
     socket.set_reuseaddr(true)?;
+    // Accepted connections inherit this, which saves each a system call.
+    socket.set_nodelay(true)?;
     socket.bind(address)?;
     socket.listen(4096)
 }
@@ -99,6 +101,7 @@ async fn accept<S: Service>(socket: TcpListener, service: Arc<S>, connections: A
         service,
         streams,
         log: Throttle::default(),
+        proxy_log: Throttle::default(),
     });
     let (service, log) = (&shared.service, Throttle::default());
     loop {

@@ -44,7 +44,11 @@ impl Peer {
         self.registration.is_none()
     }
 
-    /// Keeps the connection from being evicted.
+    pub(super) fn trust(&self) {
+        self.registration.iter().for_each(Registration::trust);
+    }
+
+    /// Keeps the connection from being evicted for now, and lets it idle longer from now on.
     pub fn protect(&self) -> Option<Busy<'_>> {
         self.registration.as_ref().map(Registration::protect)
     }

@@ -1,6 +1,7 @@
-//! Speaks TLS, HTTP/1.1 and HTTP/2 on one connection.
+//! Speaks TLS, HTTP/1.1 and HTTP/2 on one accepted connection.
 
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -16,14 +17,17 @@ use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::server::Acceptor;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::LazyConfigAcceptor;
 
 use super::connections::{Close, Registration};
+use super::opening::{Accepted, Opening, ProxyFault};
 use super::{Incident, Peer, Reply, RequestBody, Service, Unreadable, plain, try_again};
+use crate::config::acme;
 use crate::telemetry::log::Throttle;
 
 /// The most that a request's line and headers may take.
@@ -31,6 +35,8 @@ const MAX_HEAD: usize = 32 << 10;
 const MAX_HEADERS: usize = 100;
 const STREAMS_PER_CONNECTION: u32 = 32;
 const LINGER: Duration = Duration::from_secs(2);
+const BAD_REQUEST: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 /// What the connections of one listener share.
 pub(super) struct Shared<S> {
@@ -38,6 +44,8 @@ pub(super) struct Shared<S> {
     /// HTTP/2 requests under way, beyond the first of each connection.
     pub streams: Arc<Semaphore>,
     pub log: Throttle,
+    /// Apart, so that no other noise can hide a balancer that loses every delivery.
+    pub proxy_log: Throttle,
 }
 
 /// One accepted connection, as each of its requests needs it.
@@ -52,29 +60,66 @@ pub(super) async fn serve<S: Service>(
     registration: Registration,
     shared: Arc<Shared<S>>,
 ) {
-    let tls = shared.service.tls();
-    let peer = Peer::new(
-        address.ip().to_canonical(),
-        tls.is_some(),
-        Some(registration),
-    );
-    let session = Arc::new(Session { shared, peer });
-    // No buffer is taken for a connection that stays silent, as a balancer's probe does.
-    let Some(Ok(1..)) = session.peer.unless_closed(stream.peek(&mut [0])).await else {
+    let (service, address) = (&shared.service, address.ip().to_canonical());
+    let mut peer = Peer::new(address, service.speaks_tls(), Some(registration));
+    let expects_proxy_header = service.expects_proxy_header(address);
+    // A balancer that writes PROXY headers passes strangers' connections on, and they are no better
+    // known for that.
+    if !expects_proxy_header && service.trusts(address) {
+        peer.trust();
+    }
+    let mut stream = Accepted::new(stream);
+    let Some(Some(opening)) = peer
+        .unless_closed(stream.opening(expects_proxy_header))
+        .await
+    else {
         return;
     };
-    if let Err(error) = stream.set_nodelay(true) {
-        session.log("a connection could not be set up", &error);
+    if let Opening::Fine {
+        source: Some(source),
+        ..
+    } = opening
+    {
+        peer = Peer::new(source, peer.secure, peer.registration);
+        if service.trusts(source) {
+            peer.trust();
+        }
     }
-    match tls {
-        Some(tls) => Box::pin(session.serve_tls(stream, tls.into())).await,
-        None => Box::pin(session.serve_http1(stream)).await,
+    let session = Arc::new(Session { shared, peer });
+    match opening {
+        Opening::Refused(fault) => Box::pin(session.refuse(stream, fault)).await,
+        _ if session.peer.secure => Box::pin(session.serve_tls(stream)).await,
+        Opening::Fine { is_http2: true, .. } => Box::pin(session.serve_http2(stream)).await,
+        Opening::Fine { .. } => Box::pin(session.serve_http1(stream)).await,
     }
 }
 
 impl<S: Service> Session<S> {
-    async fn serve_tls(self: &Arc<Self>, stream: TcpStream, tls: TlsAcceptor) {
-        let mut stream = match self.peer.unless_closed(tls.accept(stream)).await {
+    async fn refuse(&self, mut stream: Accepted, fault: ProxyFault) {
+        let cause = fault.explanation();
+        if let Some(suppressed) = self.shared.proxy_log.admit() {
+            tracing::warn!(peer = %self.peer.address, suppressed, "a connection was refused: {cause}");
+        }
+        if self.peer.secure {
+            return self.shared.service.note(Incident::NoTls(cause.into()));
+        }
+        // Its headers tell a sender's request from a scanner's.
+        self.peer
+            .unless_closed(timeout(LINGER, stream.read_head()))
+            .await;
+        self.note(Unreadable::from_head(stream.unread(), cause.into()));
+        self.close_unread(stream, BAD_REQUEST).await;
+    }
+
+    async fn serve_tls(self: &Arc<Self>, stream: Accepted) {
+        let handshake = async {
+            let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
+            let config = self.shared.service.tls(&begun.client_hello());
+            let config =
+                config.ok_or_else(|| io::Error::other("there is no certificate for it"))?;
+            begun.into_stream(config).await
+        };
+        let mut stream = match self.peer.unless_closed(handshake).await {
             Some(Ok(stream)) => stream,
             Some(Err(error)) => {
                 self.shared.service.note(Incident::NoTls(error.to_string()));
@@ -83,6 +128,8 @@ impl<S: Service> Session<S> {
             None => return,
         };
         match stream.get_ref().1.alpn_protocol() {
+            // The authority has seen the certificate that it came for.
+            Some(acme::ALPN) => {}
             Some(b"h2") => self.serve_http2(&mut stream).await,
             _ => self.serve_http1(&mut stream).await,
         }
@@ -114,8 +161,17 @@ impl<S: Service> Session<S> {
             Some(_) if self.peer.may_be_sending.load(Relaxed) => {}
             Some(_) | None => return,
         }
-        // Closing with bytes unread would reset the connection, and the peer would never see why.
+        self.close_unread(stream, b"").await;
+    }
+
+    /// Closing with bytes unread would reset the connection, and the peer would never see why.
+    async fn close_unread(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        last_words: &[u8],
+    ) {
         let discard = async {
+            stream.write_all(last_words).await?;
             stream.shutdown().await?;
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         };

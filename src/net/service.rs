@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use http::Request;
 use rustls::ServerConfig;
+use rustls::server::ClientHello;
 
-use super::{Peer, Reply, RequestBody, Unreadable};
+use super::{Patience, Peer, Reply, RequestBody, Unreadable};
 
 /// What a listener serves.
 pub trait Service: Send + Sync + 'static {
@@ -17,16 +18,33 @@ pub trait Service: Send + Sync + 'static {
         peer: &Peer,
     ) -> impl Future<Output = Reply> + Send;
 
-    fn tls(&self) -> Option<Arc<ServerConfig>> {
+    fn speaks_tls(&self) -> bool {
+        false
+    }
+
+    /// `None` fails the handshake.
+    fn tls(&self, _: &ClientHello) -> Option<Arc<ServerConfig>> {
         None
+    }
+
+    /// Whether this is the address of a proxy of the operator's.
+    fn trusts(&self, _: IpAddr) -> bool {
+        false
+    }
+
+    fn expects_proxy_header(&self, _: IpAddr) -> bool {
+        false
     }
 
     fn max_connections(&self) -> usize {
         64
     }
 
-    fn header_timeout(&self) -> Duration {
-        Duration::from_secs(10)
+    fn patience(&self) -> Patience {
+        Patience {
+            for_strangers: Duration::from_secs(10),
+            for_the_known: Duration::from_secs(10),
+        }
     }
 
     /// Hears of what happens before a request reaches `call`.
