@@ -12,7 +12,8 @@ use super::limits::Limits;
 use super::raw::{Mode, RawConfig, RawKeyring, RawRoute};
 use super::resign::ResignSettings;
 use super::routing::{HostName, RoutePath};
-use super::urls::{Endpoint, Upstream, WebUrl};
+use super::upstream::{Upstream, UpstreamHost};
+use super::urls::WebUrl;
 use crate::input::{Field, Network, Place, Span, Spelling, Window};
 use crate::scheme::{Expected, Scheme};
 use crate::secret::{SecretSet, SecretSpec, Supply};
@@ -33,7 +34,7 @@ pub struct RouteSettings {
     pub host: Option<HostName>,
     /// `None` on a route that only observes.
     pub upstream: Option<Upstream>,
-    pub upstream_host: Option<HeaderValue>,
+    pub upstream_host: Option<UpstreamHost>,
     pub upstream_ca: Option<PathBuf>,
     pub upstream_timeout: Duration,
     /// With the route's scheme.
@@ -184,13 +185,13 @@ impl Builder<'_> {
         let keys = self.key_source(name, raw, &scheme, expected.as_deref());
         let resign = (raw.resign.get()).and_then(|resign| self.resign(name, resign, &scheme));
 
-        let mut upstream = match upstream {
-            Some(required) => Some(required?.clone()),
+        let upstream = match upstream {
+            Some(urls) => {
+                let upstream = Upstream::new(&urls?.0, raw.upstream_host.get(), self.folder);
+                Some(self.problems.note(raw.upstream.place(here), upstream)?)
+            }
             None => None,
         };
-        if let Some(Endpoint::Unix(socket)) = upstream.as_mut().map(|it| &mut it.endpoint) {
-            *socket = self.folder.join(&socket);
-        }
         let window = |field: &Field<Window>| field.or(Window(None)).0.filter(|_| forwards);
         let mut settings = RouteSettings {
             name: name.to_owned(),
@@ -200,8 +201,7 @@ impl Builder<'_> {
             place: here.clone(),
             path: path?.clone(),
             host: raw.host.value.clone(),
-            upstream_host: (raw.upstream_host.get())
-                .and_then(|host| host.header(&upstream.as_ref()?.endpoint)),
+            upstream_host: raw.upstream_host.value.clone(),
             upstream,
             upstream_ca: self.path(&raw.upstream_ca),
             upstream_timeout,
@@ -298,7 +298,7 @@ impl Builder<'_> {
                 && raw
                     .upstream
                     .get()
-                    .is_some_and(|it| !it.endpoint.is_secure()),
+                    .is_some_and(|urls| urls.0.iter().all(|it| !it.endpoint.is_secure())),
             raw.upstream_ca.place(here),
             "the upstream does not use TLS; make it https://, or remove this",
         );

@@ -9,7 +9,7 @@ use super::raw::RawRoute;
 use super::resign::ResignSettings;
 use super::route::RouteSettings;
 use super::settings::Settings;
-use super::urls::Upstream;
+use super::upstream::Upstream;
 use crate::input::tenant::{self, PLACEHOLDER};
 use crate::input::text::shown_path;
 use crate::secret::{Home, Pattern};
@@ -39,7 +39,7 @@ impl RouteSettings {
             path: self.path.of_tenant(tenant),
             host: self.host.clone(),
             upstream: self.upstream.as_ref().map(|upstream| Upstream {
-                endpoint: upstream.endpoint.clone(),
+                instances: upstream.instances.clone(),
                 path: upstream
                     .path
                     .as_ref()

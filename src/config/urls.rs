@@ -1,9 +1,9 @@
-//! The URLs in a config: where the app is, and where the sender thinks it is.
+//! The URLs in a config: where the sender thinks the app is, and where to connect to.
 
 use std::fmt;
 use std::path::PathBuf;
 
-use http::{HeaderValue, Uri};
+use http::Uri;
 
 use crate::input::Scalar;
 use crate::input::tenant::PLACEHOLDER;
@@ -106,91 +106,6 @@ pub enum Endpoint {
     Unix(PathBuf),
 }
 
-/// The app's address.
-#[derive(Clone, Debug)]
-pub struct Upstream {
-    pub endpoint: Endpoint,
-    /// Replaces the route's path.
-    pub path: Option<String>,
-}
-
-impl Scalar for Upstream {
-    fn parse(text: &str) -> Result<Self, String> {
-        if let Some(rest) = text.trim().strip_prefix("unix:") {
-            let rest = rest.strip_prefix("//").unwrap_or(rest);
-            let (socket, path) = rest
-                .split_once(":/")
-                .map_or((rest, None), |(socket, path)| {
-                    (socket, Some(format!("/{path}")))
-                });
-            if socket.is_empty()
-                || path
-                    .as_ref()
-                    .is_some_and(|path| path.contains('?') || path.parse::<Uri>().is_err())
-            {
-                return Err(r#"not a socket; write it like "unix:/run/app.sock" or "unix:/run/app.sock:/hooks""#.into());
-            }
-            return Ok(Self {
-                endpoint: Endpoint::Unix(socket.into()),
-                path,
-            });
-        }
-        let url = WebUrl::parse(text)?;
-        if url.host.contains(PLACEHOLDER) {
-            return Err(
-                "`{tenant}` can stand only in the upstream's path; the app also finds it in \
-                 Hookvet-Tenant"
-                    .into(),
-            );
-        } else if url.query.is_some() {
-            return Err("the app gets the sender's query; remove the one in this URL".into());
-        }
-        Ok(Self {
-            endpoint: url.endpoint(),
-            path: url.path,
-        })
-    }
-}
-
-/// The `Host` that the app gets in place of the sender's.
-#[derive(Clone)]
-pub enum UpstreamHost {
-    OfItsUrl,
-    Named(HeaderValue),
-}
-
-impl Scalar for UpstreamHost {
-    fn parse(text: &str) -> Result<Self, String> {
-        let text = text.trim();
-        if text.eq_ignore_ascii_case("upstream") {
-            return Ok(Self::OfItsUrl);
-        }
-        let is_host = text.parse::<http::uri::Authority>().is_ok() && !text.contains('@');
-        let name = text.parse().ok().filter(|_| is_host);
-        name.map(Self::Named).ok_or_else(|| {
-            r#"not a host; write "upstream", or a name such as "app.internal""#.into()
-        })
-    }
-}
-
-impl UpstreamHost {
-    pub fn header(&self, upstream: &Endpoint) -> Option<HeaderValue> {
-        match self {
-            Self::Named(name) => Some(name.clone()),
-            Self::OfItsUrl => {
-                // Platforms that route by name do not all ignore a default port.
-                let default = if upstream.is_secure() { ":443" } else { ":80" };
-                let authority = upstream.authority();
-                authority
-                    .strip_suffix(default)
-                    .unwrap_or(&authority)
-                    .parse()
-                    .ok()
-            }
-        }
-    }
-}
-
 impl Endpoint {
     /// For a `Host` header.
     pub fn authority(&self) -> String {
@@ -203,6 +118,19 @@ impl Endpoint {
 
     pub fn is_secure(&self) -> bool {
         matches!(self, Self::Tcp { secure: true, .. })
+    }
+
+    /// If it is given as an address.
+    pub fn ip(&self) -> Option<std::net::IpAddr> {
+        let Self::Tcp { host, .. } = self else {
+            return None;
+        };
+        host.parse().ok()
+    }
+
+    /// Whether its address comes from a resolver.
+    pub fn is_named(&self) -> bool {
+        matches!(self, Self::Tcp { .. }) && self.ip().is_none()
     }
 
     /// Whether this is plainly the listener on `address`.
@@ -250,50 +178,6 @@ impl fmt::Display for Endpoint {
                 self.authority()
             ),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
-impl fmt::Display for Upstream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let joiner = if matches!(self.endpoint, Endpoint::Unix(_)) && self.path.is_some() {
-            ":"
-        } else {
-            ""
-        };
-        write!(
-            f,
-            "{}{joiner}{}",
-            self.endpoint,
-            self.path.as_deref().unwrap_or_default()
-        )
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn upstreams_are_read_or_refused() {
-        for (text, read) in [
-            ("HTTP://app", "http://app:80"),
-            ("https://[::1]:8443/", "https://[::1]:8443/"),
-            ("unix:///run/a.sock", "unix:/run/a.sock"),
-            ("unix:/run/a.sock:/in", "unix:/run/a.sock:/in"),
-        ] {
-            assert_eq!(Upstream::parse(text).unwrap().to_string(), read);
-        }
-        for text in [
-            "app:3000",
-            "ftp://app",
-            "http://u:p@app",
-            "http://app:99999",
-            "http://app/?a",
-            "unix:",
-            "http://:1",
-        ] {
-            assert!(Upstream::parse(text).is_err(), "{text}");
         }
     }
 }

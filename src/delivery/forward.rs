@@ -9,13 +9,13 @@ use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use http_body_util::Full;
 use jiff::Timestamp;
 
-use super::RouteState;
 use super::headers::{HELD_AT, RESENT, ROUTE, SECRET_ID, TENANT, TEST, is_forged, remove_where};
 use super::places::{Permit, Places};
 use super::resign::resign;
 use super::via::{FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO};
-use crate::config::{Route, Upstream};
-use crate::net::{Answered, Destination, Fault, Reply, Reservation};
+use super::{RouteState, instances};
+use crate::config::{Instance, Route, Upstream};
+use crate::net::{Answered, Fault, Reply, Reservation, Sending};
 use crate::verify::{Delivery, Mark, Receipt};
 
 /// What came of sending a delivery to the app.
@@ -67,7 +67,7 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
         return Forwarded::AtMaxConcurrent;
     };
     let Outbound {
-        receipt,
+        mut receipt,
         timeout,
         timing,
         buffers,
@@ -77,20 +77,42 @@ pub async fn forward(route: &RouteState, outbound: Outbound<'_>, event: Option<M
         return Forwarded::NotBuilt("the route only observes".into());
     };
     let stats = &route.telemetry.stats;
-    let request = match request_for_app(route.loaded(), upstream, receipt, event, timing) {
-        Ok(request) => request,
-        Err(cause) => return Forwarded::NotBuilt(cause),
+    let (started, is_alone) = (Instant::now(), upstream.instances.len() == 1);
+    let order = if is_alone {
+        Vec::new()
+    } else {
+        route.instances.order()
     };
-    let started = Instant::now();
-    let app = Destination {
-        endpoint: &upstream.endpoint,
-        tls: route.loaded().upstream_tls.as_ref(),
+    let mut order = order.into_iter();
+
+    let sent = loop {
+        let index = order.next().unwrap_or(0);
+        let (instance, pool) = (&upstream.instances[index], &route.instances.pools[index]);
+        let for_the_next = (order.len() > 0).then(|| receipt.clone());
+        let request =
+            match request_for_app(route.loaded(), upstream, instance, receipt, event, timing) {
+                Ok(request) => request,
+                Err(cause) => return Forwarded::NotBuilt(cause),
+            };
+        let was_unreachable = pool.is_unreachable();
+        let terms = Sending {
+            to: instances::destination(route.loaded(), instance),
+            deadline: started + timeout,
+            has_alternative: for_the_next.is_some(),
+            buffers,
+        };
+        match (pool.send(request, terms).await, for_the_next) {
+            // Only this is sure not to have acted.
+            (Err(Fault::NeverSent(cause)), Some(same)) => {
+                if !was_unreachable {
+                    instances::passed_over(route, instance, &cause);
+                }
+                receipt = same;
+            }
+            (sent, _) => break sent,
+        }
     };
-    match route
-        .pool
-        .send(app, request, started + timeout, buffers)
-        .await
-    {
+    match sent {
         Ok(Answered {
             mut reply,
             lost_body,
@@ -121,6 +143,7 @@ async fn take_place(places: &Places, most: Option<usize>, timing: Timing) -> Opt
 fn request_for_app(
     route: &Route,
     upstream: &Upstream,
+    instance: &Instance,
     receipt: Receipt,
     event: Option<Mark>,
     timing: Timing,
@@ -157,10 +180,10 @@ fn request_for_app(
         is_needed,
     );
     headers.reserve(6);
-    if let Some(host) = &settings.upstream_host {
+    if let Some(host) = &instance.host {
         headers.insert(HOST, host.clone());
     } else if via.host.is_empty() {
-        let host = HeaderValue::try_from(upstream.endpoint.authority());
+        let host = HeaderValue::try_from(instance.endpoint.authority());
         headers.insert(
             HOST,
             host.map_err(|error| format!("the upstream's host cannot be sent: {error}"))?,

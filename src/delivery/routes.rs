@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use super::places::Places;
 use super::senders::Senders;
 use super::tenants::{Awake, Tenant, Tenants};
-use crate::config::{Endpoint, Route, RouteSettings, Snapshot};
+use crate::config::{Endpoint, Route, RouteSettings, Snapshot, Upstream};
 use crate::input::tenant;
-use crate::net::Pool;
+use crate::net::{Instances, Pool};
 use crate::store::journal::Revocations;
 use crate::telemetry::{Past, RouteTelemetry};
 use crate::verify::Verifier;
@@ -24,13 +24,14 @@ pub struct Routes {
     by_name: HashMap<String, usize>,
     pub(super) senders: Senders,
     /// By the app, and the authorities that it is trusted by.
-    pub(super) pools: HashMap<(Option<Endpoint>, Option<PathBuf>), Arc<Pool>>,
+    pub(super) pools: HashMap<(Endpoint, Option<PathBuf>), Arc<Pool>>,
 }
 
 /// A route with everything that it keeps across reloads, or a tenant for as long as it is needed.
 pub struct RouteState {
     pub telemetry: Arc<RouteTelemetry>,
-    pub(super) pool: Arc<Pool>,
+    /// Those of its app. A tenant shares its route's.
+    pub(super) instances: Arc<Instances>,
     /// A tenant shares its route's.
     pub(super) places: Arc<Places>,
     /// On a route that has tenants.
@@ -57,14 +58,16 @@ impl Routes {
                 .iter()
                 .for_each(|it| it.start());
             let settings = &route.settings;
-            let app = (
-                settings.upstream.as_ref().map(|it| it.endpoint.clone()),
-                settings.upstream_ca.clone(),
-            );
-            let kept = before.and_then(|routes| routes.pools.get(&app));
-            let pool = pools
-                .entry(app)
-                .or_insert_with(|| kept.cloned().unwrap_or_default());
+            let endpoints = settings.upstream.iter().flat_map(Upstream::endpoints);
+            let own_pools = endpoints.map(|endpoint| {
+                let app = (endpoint.clone(), settings.upstream_ca.clone());
+                let kept = before.and_then(|routes| routes.pools.get(&app));
+                let pool = pools
+                    .entry(app)
+                    .or_insert_with(|| kept.cloned().unwrap_or_default());
+                pool.clone()
+            });
+            let instances = Arc::new(Instances::new(own_pools.collect()));
             let before = before.and_then(|routes| routes.declared(&settings.name));
             let known = before.map(|it| &*it.telemetry);
             let (route, config) = (route.clone(), snapshot.settings.clone());
@@ -79,7 +82,7 @@ impl Routes {
                     .then(|| tenants_of(&telemetry, before.map(|it| &**it))),
                 awake: None,
                 telemetry,
-                pool: pool.clone(),
+                instances,
                 places: before.map(|it| it.places.clone()).unwrap_or_default(),
             }));
         }
@@ -160,7 +163,7 @@ impl RouteState {
         let among = self.tenants.clone()?;
         Some(Arc::new(Self {
             telemetry: Arc::new(tenant.wake(&self.telemetry)?),
-            pool: self.pool.clone(),
+            instances: self.instances.clone(),
             places: self.places.clone(),
             tenants: None,
             awake: Some(Awake { tenant, among }),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use super::instances;
 use super::state::Stocktaking;
 use super::tenants::{Tenant, Tenants};
 use super::{Proxy, RouteState, Routes};
@@ -91,6 +92,7 @@ impl Proxy {
                 .map(|route| route.telemetry.clone())
                 .collect(),
             process: self.process.clone(),
+            instances: instances::reports(routes),
             connections: self.connections.count(),
             buffered_bytes: self.buffers.used(),
             replay: self.ledger.figures(),

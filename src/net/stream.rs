@@ -9,7 +9,9 @@ use std::task::{Context, Poll, ready};
 
 use rustls::ClientConfig;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
+
+use super::dial::dial;
 
 use crate::config::Endpoint;
 
@@ -35,19 +37,27 @@ pub(super) struct Writes {
     pub is_cut_off: AtomicBool,
 }
 
+/// The server to connect to.
+#[derive(Clone, Copy)]
+pub struct Destination<'a> {
+    pub endpoint: &'a Endpoint,
+    pub tls: Option<&'a Arc<ClientConfig>>,
+    /// Written first on a TCP connection, before any TLS.
+    pub preamble: &'a [u8],
+}
+
 impl Stream {
-    pub async fn open(
-        endpoint: &Endpoint,
-        tls: Option<&Arc<ClientConfig>>,
-        writes: Arc<Writes>,
-    ) -> io::Result<Self> {
-        let io: Box<dyn Io> = match endpoint {
+    pub async fn open(to: Destination<'_>, writes: Arc<Writes>) -> io::Result<Self> {
+        let io: Box<dyn Io> = match to.endpoint {
             Endpoint::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Endpoint::Tcp { host, port, secure } => {
-                let tcp = TcpStream::connect((host.as_str(), *port)).await?;
+                let mut tcp = dial(host, *port).await?;
                 tcp.set_nodelay(true)?;
+                tokio::io::AsyncWriteExt::write_all(&mut tcp, to.preamble).await?;
                 if *secure {
-                    let tls = tls.ok_or_else(|| io::Error::other("no authority is trusted"))?;
+                    let tls = to
+                        .tls
+                        .ok_or_else(|| io::Error::other("no authority is trusted"))?;
                     let name = host.clone().try_into().map_err(io::Error::other)?;
                     Box::new(
                         tokio_rustls::TlsConnector::from(tls.clone())

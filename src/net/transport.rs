@@ -15,14 +15,13 @@ use http_body_util::Full;
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
-use rustls::ClientConfig;
+
 use tokio::time::error::Elapsed;
 use tokio::time::timeout_at;
 
 use super::buffers::SMALL;
-use super::stream::{Stream, Writes};
+use super::stream::{Destination, Stream, Writes};
 use super::{Reply, Reservation};
-use crate::config::Endpoint;
 
 /// A request with its whole body.
 pub(super) type Outgoing = Request<Full<Bytes>>;
@@ -34,6 +33,8 @@ pub(super) struct Connection {
     /// Why the driver ended, if it failed.
     failure: Option<hyper::Error>,
     writes: Arc<Writes>,
+    /// Set if the server's name may come to stand for another address.
+    pub resolved_at: Option<Instant>,
 }
 
 /// A server's reply, read to its end.
@@ -52,12 +53,9 @@ pub enum LostBody {
 }
 
 impl Connection {
-    pub async fn open(
-        endpoint: &Endpoint,
-        tls: Option<&Arc<ClientConfig>>,
-    ) -> io::Result<Box<Self>> {
+    pub async fn open(to: Destination<'_>) -> io::Result<Box<Self>> {
         let writes = Arc::<Writes>::default();
-        let stream = TokioIo::new(Stream::open(endpoint, tls, writes.clone()).await?);
+        let stream = TokioIo::new(Stream::open(to, writes.clone()).await?);
         let handshake = http1::Builder::new()
             .writev(true)
             .max_buf_size(64 << 10)
@@ -68,6 +66,7 @@ impl Connection {
             driver: Some(driver),
             failure: None,
             writes,
+            resolved_at: to.endpoint.is_named().then(Instant::now),
         }))
     }
 

@@ -53,7 +53,11 @@ impl App {
     }
 
     pub fn start() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::start_at("127.0.0.1:0")
+    }
+
+    pub fn start_at(address: &str) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         Self::new(format!("http://{}", listener.local_addr().unwrap()), None)
             .accepting(move || Ok(listener.accept()?.0))
     }
