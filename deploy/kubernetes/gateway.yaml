@@ -8,6 +8,9 @@ metadata:
   name: hookvet
 data:
   hookvet.toml: |
+    # Your Ingress or load balancer. For one that passes TCP through, add: proxy_protocol = true
+    trusted_proxies = ["10.0.0.0/8"]
+
     [metrics]
     listen = "0.0.0.0:9464"
 
@@ -17,6 +20,8 @@ data:
     [limits]
     max_buffered = "128MiB"
     max_connections = 2000
+    # Above the idle limit of the balancer in front, which must be the one to close.
+    idle_timeout = "620s"
 
     [shutdown]
     delay = "5s"

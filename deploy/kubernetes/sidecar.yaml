@@ -33,6 +33,11 @@ spec:
               value: standard
             - name: HOOKVET_SECRET_DIR
               value: /var/run/secrets/webhook
+            # Your Ingress or load balancer, and a time above its idle limit, so that it is the one to close.
+            - name: HOOKVET_TRUSTED_PROXIES
+              value: 10.0.0.0/8
+            - name: HOOKVET_IDLE_TIMEOUT
+              value: 620s
             - name: HOOKVET_METRICS_LISTEN
               value: 0.0.0.0:9464
             - name: HOOKVET_LOG_FORMAT

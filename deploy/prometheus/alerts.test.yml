@@ -398,6 +398,42 @@ tests:
               summary: The public certificate of a has under 14 days left.
               description: Renew it and replace the files. No restart is needed.
 
+  - name: a certificate cannot be renewed
+    interval: 1m
+    input_series:
+      - series: hookvet_certificate_renewal_failing{job="hookvet", instance="a"}
+        values: 0x5 1x30
+    alert_rule_test:
+      - alertname: HookvetCertificateRenewalFailing
+        eval_time: 15m
+        exp_alerts: []
+      - alertname: HookvetCertificateRenewalFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { job: hookvet, instance: a, severity: warning }
+            exp_annotations:
+              summary: a cannot get a certificate by ACME.
+              description: Run `hookvet status` there for the cause, mend it, and send SIGHUP.
+
+  - name: one instance of the app stays away
+    interval: 1m
+    input_series:
+      - series: hookvet_upstream_reachable{job="hookvet", instance="a", route="billing", upstream="http://one:80"}
+        values: 1x30
+      - series: hookvet_upstream_reachable{job="hookvet", instance="a", route="billing", upstream="http://two:80"}
+        values: 1x5 0x25
+    alert_rule_test:
+      - alertname: HookvetInstanceUnreachable
+        eval_time: 10m
+        exp_alerts: []
+      - alertname: HookvetInstanceUnreachable
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { job: hookvet, route: billing, upstream: "http://two:80", severity: warning }
+            exp_annotations:
+              summary: http://two:80 cannot be reached, so billing passes it over.
+              description: Start that instance of the app, or take it out of `upstream`.
+
   - name: Redis goes away
     interval: 1m
     input_series:

@@ -230,6 +230,24 @@ groups:
           summary: The {{ $labels.listener }} certificate of {{ $labels.instance }} has under 14 days left.
           description: Renew it and replace the files. No restart is needed.
 
+      - alert: HookvetCertificateRenewalFailing
+        expr: hookvet_certificate_renewal_failing == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.instance }} cannot get a certificate by ACME.'
+          description: Run `hookvet status` there for the cause, mend it, and send SIGHUP.
+
+      - alert: HookvetInstanceUnreachable
+        expr: min by (job, route, upstream) (hookvet_upstream_reachable) == 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $labels.upstream }} cannot be reached, so {{ $labels.route }} passes it over.'
+          description: Start that instance of the app, or take it out of `upstream`.
+
       - alert: HookvetReplayStoreDown
         expr: hookvet_replay_store_up == 0
         for: 1m

@@ -1,11 +1,13 @@
 //! From TOML to validated settings, from settings to the snapshot that is swapped whole, and
 //! the watching that keeps it current.
 
+pub mod acme;
 mod builder;
 mod include;
 mod keys;
 mod limits;
 mod listen;
+mod listener_tls;
 mod loader;
 mod postgres;
 mod raw;
@@ -19,6 +21,7 @@ mod snapshot;
 mod store;
 mod tenants;
 pub mod tls;
+mod upstream;
 mod urls;
 mod warnings;
 mod watch;
@@ -38,5 +41,6 @@ pub use sidecar::by_name;
 pub use sidecar::{PlainKey, SECRET_VARIABLES, Sidecar};
 pub use snapshot::{Route, Snapshot};
 pub use store::{HoldSettings, Quota, StoreAccess};
-pub use urls::{Endpoint, Upstream, WebUrl};
+pub use upstream::{Instance, Upstream};
+pub use urls::{Endpoint, WebUrl};
 pub use watch::{Reloader, Watcher};

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 
 use http::Method;
 
+use super::acme::{Contact, Directory, Domain};
 use super::listen::Listen;
 use super::routing::{HostName, RoutePath};
-use super::urls::{Upstream, UpstreamHost, WebUrl};
+use super::upstream::{UpstreamHost, UpstreamUrl};
+use super::urls::WebUrl;
 use crate::input::Scalar;
 use crate::input::{
     Count, Named, Network, Node, OneOrMany, Reader, Refusal, Setting, Size, Span, Success, Window,
@@ -27,6 +29,9 @@ section! {
         health_path: RoutePath,
         /// Addresses and ranges whose X-Forwarded-* headers are believed. Default: nobody.
         trusted_proxies: OneOrMany<Network>,
+        /// Connections from trusted_proxies begin with a PROXY header, of version 1 or 2. Default:
+        /// false.
+        proxy_protocol: bool,
         /// Worker threads. Default: the cores that the process may use.
         threads: Count,
         /// The read-only listener: /metrics, /healthz, /readyz and /status.
@@ -34,7 +39,7 @@ section! {
         /// The dashboard and API. Off unless present.
         admin: RawAdmin,
         /// TLS toward senders. Off unless present.
-        tls: RawTls,
+        tls: RawPublicTls,
         /// Bounds on what strangers can use up.
         limits: RawLimits,
         /// Where the replay guard keeps its records.
@@ -102,6 +107,35 @@ section! {
 }
 
 section! {
+    RawPublicTls {
+        /// The certificate chain, in PEM.
+        cert: PathBuf,
+        /// Its private key, in PEM.
+        key: PathBuf,
+        /// In place of `cert` and `key`: a certificate that is obtained and renewed by itself.
+        acme: RawAcme,
+        /// If set, clients must show a certificate from one of these authorities.
+        client_ca: PathBuf,
+    }
+}
+
+section! {
+    RawAcme {
+        /// The names that senders call. Port 443 of each must lead to this listener.
+        domains: OneOrMany<Domain>,
+        /// E-mail addresses for the authority. Default: none.
+        contact: OneOrMany<Contact>,
+        /// The folder for the account and the certificate, unless there is store.postgres. Default:
+        /// acme.
+        cache: PathBuf,
+        /// The authority's ACME directory. Default: Let's Encrypt's.
+        directory: Directory,
+        /// PEM authorities to trust for the directory. Default: the system's.
+        directory_ca: PathBuf,
+    }
+}
+
+section! {
     RawLimits {
         /// The largest body. Default: 25MiB.
         max_body: Size,
@@ -109,9 +143,12 @@ section! {
         max_buffered: Size,
         /// Open connections from senders. Default: 10000.
         max_connections: Count,
-        /// The time for the TLS handshake and a request's headers, and the idle limit. Default:
-        /// 10s.
+        /// The time for the TLS handshake and a request's headers, and the idle limit of a
+        /// stranger's connection. Default: 10s.
         header_timeout: Span,
+        /// The idle limit of a connection that has had a delivery verified, or comes from a trusted
+        /// proxy. Default: 75s.
+        idle_timeout: Span,
         /// The time for a request's body. Default: 30s.
         body_timeout: Span,
     }
@@ -212,8 +249,9 @@ section! {
         /// "observe" verifies mirrored traffic, forwards nothing and always answers 503.
         /// Default: forward.
         mode: Mode,
-        /// The app: http://, https:// or unix:. A path in it replaces the route's.
-        upstream: Upstream,
+        /// The app: http://, https:// or unix:. A path in it replaces the route's. Several are instances of
+        /// one app.
+        upstream: OneOrMany<UpstreamUrl>,
         /// The Host that the app gets: "upstream" for its URL's own, or a name. Default:
         /// the sender's.
         upstream_host: UpstreamHost,

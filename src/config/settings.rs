@@ -10,7 +10,8 @@ use super::builder::Builder;
 use super::include::Texts;
 use super::limits::Limits;
 use super::listen::Listen;
-use super::raw::{LogFormat, LogLevel, RawAdmin, RawConfig, RawLimits, RawReplay, RawTls};
+use super::listener_tls::PublicTls;
+use super::raw::{LogFormat, LogLevel, RawAdmin, RawConfig, RawLimits, RawReplay};
 use super::replay::ReplaySettings;
 use super::route::RouteSettings;
 use super::routing::RouteTable;
@@ -35,7 +36,8 @@ pub struct Settings {
     pub trusted_proxies: Vec<Network>,
     pub threads: Option<usize>,
     pub admin: Option<AdminSettings>,
-    pub tls: Option<TlsFiles>,
+    pub proxy_protocol: bool,
+    pub tls: Option<PublicTls>,
     pub limits: Limits,
     pub replay: ReplaySettings,
     pub hold: Option<HoldSettings>,
@@ -170,6 +172,11 @@ impl Settings {
         }
     }
 
+    /// Whether a connection from there has to begin with a PROXY header.
+    pub fn expects_proxy_header(&self, from: IpAddr) -> bool {
+        self.proxy_protocol && Network::any_holds(&self.trusted_proxies, from)
+    }
+
     /// Whether replicas share the store.
     pub fn is_a_fleets(&self) -> bool {
         self.hold.as_ref().is_some_and(HoldSettings::is_shared)
@@ -256,6 +263,7 @@ impl Builder<'_> {
             .max()
             .unwrap_or_default();
         let metrics_listen = raw.metrics.get().and_then(|metrics| metrics.listen.value);
+        let is_a_fleets = raw.store.get().is_some_and(|store| store.postgres.given());
         let settings = Settings {
             listen: overrides
                 .listen
@@ -268,7 +276,11 @@ impl Builder<'_> {
             trusted_proxies: raw.trusted_proxies.items().to_vec(),
             threads: raw.threads.get().map(|threads| threads.0.min(1024)),
             admin: raw.admin.get().and_then(|admin| self.admin(admin)),
-            tls: raw.tls.get().and_then(|tls| self.tls(tls)),
+            proxy_protocol: self.proxy_protocol(raw),
+            tls: raw
+                .tls
+                .get()
+                .and_then(|tls| self.public_tls(tls, is_a_fleets)),
             limits,
             replay: self.replay(&raw.replay.or(RawReplay::default())),
             overlaps: self.overlaps.clone(),
@@ -301,7 +313,7 @@ impl Builder<'_> {
             route
                 .upstream
                 .as_ref()
-                .is_some_and(|it| it.endpoint.is_listener(settings.listen))
+                .is_some_and(|it| it.endpoints().any(|it| it.is_listener(settings.listen)))
         }) {
             self.problems.add(
                 &route.place,
@@ -310,6 +322,17 @@ impl Builder<'_> {
             );
         }
         settings
+    }
+
+    fn proxy_protocol(&mut self, raw: &RawConfig) -> bool {
+        let is_on = raw.proxy_protocol.or(false);
+        if is_on && raw.trusted_proxies.items().is_empty() {
+            let message = "a PROXY header is taken only from a trusted proxy; name your balancer's \
+                 addresses in `trusted_proxies`";
+            self.problems
+                .add(raw.proxy_protocol.place(&raw.place), message);
+        }
+        is_on
     }
 
     fn health_path(&mut self, raw: &RawConfig, routes: &[Arc<RouteSettings>]) -> Option<String> {
@@ -369,23 +392,7 @@ impl Builder<'_> {
             token: self.tokens("[admin]".into(), raw.token.items(), is_long_enough)?,
             allow_reveal: raw.allow_reveal.or(false),
             actions_per_hour: raw.actions_per_hour.or(Count(10)).0,
-            tls: raw.tls.get().and_then(|tls| self.tls(tls)),
-        })
-    }
-
-    fn tls(&mut self, raw: &RawTls) -> Option<TlsFiles> {
-        let cert = raw
-            .cert
-            .required(&raw.place, r#"cert = "tls.crt""#, &mut self.problems);
-        let key = raw
-            .key
-            .required(&raw.place, r#"key = "tls.key""#, &mut self.problems);
-        let (cert, key) = (self.folder.join(cert?), self.folder.join(key?));
-        Some(TlsFiles {
-            cert,
-            key,
-            client_ca: self.path(&raw.client_ca),
-            place: raw.place.clone(),
+            tls: raw.tls.get().and_then(|tls| self.tls_files(tls)),
         })
     }
 }

@@ -7,9 +7,10 @@ use jiff::Timestamp;
 use rustls::ClientConfig;
 use sha2::{Digest, Sha256};
 
+use super::acme::Standing;
 use super::store::NO_KEY;
 use super::tls::{Certificate, TlsMemory, TlsResolver};
-use super::{RedisAccess, RouteSettings, Settings, StoreAccess, replay};
+use super::{Endpoint, RedisAccess, RouteSettings, Settings, StoreAccess, replay};
 use crate::input::{Disk, Problems};
 use crate::secret::published::Publisher;
 use crate::secret::{self, History, Home, Resolver, Secret, SecretSet, State, Supply, vault};
@@ -22,6 +23,7 @@ pub struct Snapshot {
     pub routes: Vec<Arc<Route>>,
     pub admin_tokens: SecretSet,
     pub certificate: Option<Certificate>,
+    pub acme: Option<Standing>,
     pub admin_certificate: Option<Certificate>,
     pub redis: Option<RedisAccess>,
     pub store: StoreAccess,
@@ -283,11 +285,15 @@ impl Snapshot {
                 .settings
                 .upstream
                 .as_ref()
-                .is_some_and(|it| it.endpoint.is_secure())
+                .is_some_and(|it| it.endpoints().any(Endpoint::is_secure))
         }) {
             route.upstream_tls = tls.client(&route.settings.upstream_ca, &route.settings.place);
         }
-        let certificate = settings.tls.as_ref().and_then(|files| tls.server(files));
+        let (acme, certificate) = settings
+            .tls
+            .as_ref()
+            .map(|it| it.resolve(&mut tls))
+            .unwrap_or_default();
         let admin_certificate = settings
             .admin
             .as_ref()
@@ -318,6 +324,7 @@ impl Snapshot {
             routes,
             admin_tokens,
             certificate,
+            acme,
             admin_certificate,
             redis,
             store: store.unwrap_or_default(),

@@ -27,6 +27,8 @@ pub struct TlsFiles {
 #[derive(Clone)]
 pub struct Certificate {
     pub config: Arc<ServerConfig>,
+    pub leaf: CertificateDer<'static>,
+    valid_from: Timestamp,
     pub expires_at: Timestamp,
     pub serial: String,
 }
@@ -56,43 +58,73 @@ impl TlsFiles {
                 "{key_path} holds no private key in PEM; export one without a password"
             ))
         })?;
-        let leaf = x509_cert::Certificate::from_der(&chain[0])
-            .map_err(|error| {
-                place.problem(format!(
-                    "{} is damaged ({error}); export it again",
-                    self.cert.display()
-                ))
-            })?
+        Certificate::new(chain, key, clients?).map_err(|unfit| {
+            let cert = self.cert.display();
+            place.problem(match unfit {
+                Unfit::Damaged(error) => format!("{cert} is damaged ({error}); export it again"),
+                Unfit::WrongKey => {
+                    format!("{key_path} is not the key of {cert}; replace the two together")
+                }
+                Unfit::Other(error) => format!("TLS cannot be set up: {error}; check the files"),
+            })
+        })
+    }
+}
+
+/// Why a certificate cannot be served.
+#[derive(Debug)]
+pub(super) enum Unfit {
+    Damaged(String),
+    WrongKey,
+    Other(String),
+}
+
+impl Certificate {
+    /// When two thirds of its life have passed.
+    pub fn renew_at(&self) -> Timestamp {
+        let third = self.expires_at.duration_since(self.valid_from) / 3;
+        self.expires_at
+            .checked_sub(third)
+            .unwrap_or(self.valid_from)
+    }
+    /// With `clients`, each has to show a certificate from one of those authorities.
+    pub(super) fn new(
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+        clients: Option<RootCertStore>,
+    ) -> Result<Self, Unfit> {
+        let leaf = chain
+            .first()
+            .ok_or(Unfit::Damaged("it is empty".into()))?
+            .clone();
+        let fields = x509_cert::Certificate::from_der(&leaf)
+            .map_err(|error| Unfit::Damaged(error.to_string()))?
             .tbs_certificate;
-        let failed = |error: &dyn std::fmt::Display| {
-            place.problem(format!("TLS cannot be set up: {error}; check the files"))
-        };
-        let verifier = match clients? {
+        let verifier = match clients {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(roots) => WebPkiClientVerifier::builder_with_provider(roots.into(), provider())
                 .build()
-                .map_err(|e| failed(&e))?,
+                .map_err(|error| Unfit::Other(error.to_string()))?,
         };
-        let builder = ServerConfig::builder_with_provider(provider())
+        let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .map_err(|e| failed(&e))?;
-        let mut config = builder
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key)
+            .and_then(|it| {
+                it.with_client_cert_verifier(verifier)
+                    .with_single_cert(chain, key)
+            })
             .map_err(|error| match error {
-                rustls::Error::InconsistentKeys(_) => place.problem(format!(
-                    "{key_path} is not the key of {}; replace the two together",
-                    self.cert.display()
-                )),
-                other => failed(&other),
+                rustls::Error::InconsistentKeys(_) => Unfit::WrongKey,
+                other => Unfit::Other(other.to_string()),
             })?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        let expires_at =
-            Span(leaf.validity.not_after.to_unix_duration()).after(Timestamp::UNIX_EPOCH);
-        Ok(Certificate {
+        let time =
+            |it: x509_cert::time::Time| Span(it.to_unix_duration()).after(Timestamp::UNIX_EPOCH);
+        Ok(Self {
             config: Arc::new(config),
-            expires_at,
-            serial: hex::encode(leaf.serial_number.as_bytes()),
+            leaf,
+            valid_from: time(fields.validity.not_before),
+            expires_at: time(fields.validity.not_after),
+            serial: hex::encode(fields.serial_number.as_bytes()),
         })
     }
 }
@@ -114,7 +146,11 @@ pub fn certificates(
     })
 }
 
-fn authorities(disk: &mut Disk, path: &Path, place: &Place) -> Result<RootCertStore, Problem> {
+pub(super) fn authorities(
+    disk: &mut Disk,
+    path: &Path,
+    place: &Place,
+) -> Result<RootCertStore, Problem> {
     let mut roots = RootCertStore::empty();
     match roots.add_parsable_certificates(certificates(disk, path, place)?) {
         (0, _) => Err(place.problem(format!(
@@ -160,6 +196,8 @@ pub(super) struct TlsMemory {
     servers: HashMap<(PathBuf, PathBuf, Option<PathBuf>), Certificate>,
     clients: HashMap<Option<PathBuf>, Arc<ClientConfig>>,
     pems: HashMap<PathBuf, Vec<u8>>,
+    /// The public listener's, with the authorities that its clients are held to.
+    pub public: Option<(Option<PathBuf>, Certificate)>,
 }
 
 /// One pass over the TLS files.
@@ -215,7 +253,11 @@ impl TlsResolver<'_> {
         Some(self.after.pems.entry(path.into()).or_insert(pem).clone())
     }
 
-    fn settle<T: Clone>(&mut self, loaded: Result<T, Problem>, before: Option<&T>) -> Option<T> {
+    pub fn settle<T: Clone>(
+        &mut self,
+        loaded: Result<T, Problem>,
+        before: Option<&T>,
+    ) -> Option<T> {
         let problems = if before.is_some() {
             &mut self.alarms
         } else {

@@ -31,6 +31,20 @@ impl Loader {
                 warnings.add(&route.settings.place, message);
             }
         }
+        let answering = snapshot
+            .routes
+            .iter()
+            .filter(|it| it.settings.scheme().handshakes.has_mac());
+        for route in answering {
+            if let Some(other) = snapshot.routes.iter().find(|it| would_sign_for(route, it)) {
+                let message = format!(
+                    "`{}` has this route's secret under another scheme, so the answer to a \
+                     challenge here could be a signature there; give each its own secret",
+                    other.settings.name
+                );
+                warnings.add(&route.settings.place, message);
+            }
+        }
         if snapshot
             .settings
             .admin
@@ -74,6 +88,15 @@ impl Loader {
                 ),
             );
         }
+        if let Some(acme) = snapshot
+            .acme
+            .as_ref()
+            .filter(|it| it.settings.has_unused_cache)
+        {
+            let message =
+                "`cache` is not used, since the certificate is kept in the store; remove it";
+            warnings.add(&acme.settings.place, message);
+        }
         let settings = &snapshot.settings;
         if settings.is_a_fleets() && settings.overlaps.is_empty() {
             let specs = settings.supplies().flat_map(|supply| &supply.specs);
@@ -108,6 +131,16 @@ impl Loader {
     }
 }
 
+/// Only a route's own scheme knows which messages its challenges could have had signed.
+fn would_sign_for(answering: &Route, other: &Route) -> bool {
+    let (own, others) = (&answering.verifier, &other.verifier);
+    own.scheme.identity != others.scheme.identity
+        && own
+            .secrets
+            .iter()
+            .any(|own| others.secrets.iter().any(|it| it.text == own.text))
+}
+
 fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'static str> {
     let (settings, scheme, secrets) = (
         &route.settings,
@@ -119,6 +152,11 @@ fn route_warnings(route: &Route, now: Timestamp) -> impl Iterator<Item = &'stati
         .keyring_file()
         .and_then(|path| path.metadata().ok());
     let checks = [
+        (
+            scheme.handshakes.names_key() && secrets.current(now).is_some_and(|it| it.kid == it.id),
+            "the answer to this sender's challenge names the key, and would give the secret's \
+             id; write the sender's name for it as `kid` in the secret's entry",
+        ),
         (
             settings.path.example() != "/"
                 && settings

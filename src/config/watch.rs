@@ -22,8 +22,8 @@ const MAX_SETTLE: Duration = Duration::from_millis(250);
 enum Wake {
     FileEvent,
     Asked(oneshot::Sender<bool>),
-    /// A source has new keys, and a request waits for them.
-    KeysFetched(oneshot::Sender<bool>),
+    /// The proxy itself has brought something new, and waits for it.
+    Brought(oneshot::Sender<bool>),
 }
 
 /// Asks for a look now.
@@ -37,8 +37,8 @@ impl Reloader {
     }
 
     /// The same, but no command or URL is asked anew.
-    pub async fn take_in_keys(&self) {
-        self.wake(Wake::KeysFetched).await;
+    pub async fn take_in(&self) {
+        self.wake(Wake::Brought).await;
     }
 
     async fn wake(&self, why: fn(oneshot::Sender<bool>) -> Wake) -> bool {
@@ -135,7 +135,7 @@ impl Watcher {
                         self.loader.disk().feeds().for_each(Feed::ask_now);
                         break asked.push(done);
                     }
-                    Ok(Wake::KeysFetched(done)) => break asked.push(done),
+                    Ok(Wake::Brought(done)) => break asked.push(done),
                     Ok(Wake::FileEvent) | Err(RecvTimeoutError::Timeout) => break,
                     Err(RecvTimeoutError::Disconnected) => return,
                 }

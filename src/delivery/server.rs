@@ -4,28 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::input::text::printable;
-use crate::net::RequestBody;
-use crate::store::Purpose;
-use crate::store::journal::Outcome;
-use http::Request;
 use jiff::Timestamp;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustls::ServerConfig;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::{fleet, held, keeping, keys, stocktaking};
-use crate::net::Incident;
-
 use super::state::MAX_RUNNING_ON;
-use super::{Proxy, Routes, request};
+use super::{Proxy, Routes, fleet, held, instances, keeping, keys, renewal, stocktaking};
 use crate::config::{Loader, Reloader, Snapshot, Watcher};
-use crate::net::{Listener, Peer, Reply, Service};
-
+use crate::net::Listener;
+use crate::store::Purpose;
 use crate::telemetry::changes::Inventory;
-use crate::telemetry::{Occurrence, Trouble};
-use crate::verify::shown_id;
 
 /// The running proxy.
 pub struct Server {
@@ -42,7 +31,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(mut loader: Loader, snapshot: Snapshot) -> Result<Self, String> {
+    /// `before_listening` is called once the store is open, which may take long.
+    pub fn start(
+        mut loader: Loader,
+        snapshot: Snapshot,
+        before_listening: impl FnOnce(),
+    ) -> Result<Self, String> {
         let settings = snapshot.settings.clone();
         let descriptor_cap = claim_descriptors();
         if descriptor_cap < settings.limits.max_connections {
@@ -59,6 +53,7 @@ impl Server {
                 },
             )?);
         proxy.shared.get_or_init(|| Arc::downgrade(&proxy));
+        before_listening();
         let public = Listener::with_register(
             "listen",
             settings.listen,
@@ -76,6 +71,10 @@ impl Server {
         let (mut housekeeping, mut keepers) = (JoinSet::new(), JoinSet::new());
         housekeeping.spawn(keep_house(proxy.clone()));
         housekeeping.spawn(stocktaking::keep_taking_stock(proxy.clone()));
+        housekeeping.spawn(instances::keep_trying(proxy.clone()));
+        if settings.tls.is_some() {
+            housekeeping.spawn(renewal::keep_renewing(proxy.clone(), reloader.clone()));
+        }
         let (stop_keepers, stop) = watch::channel(false);
         if let Some((store, recorder)) = proxy.store.clone().zip(proxy.recorder.clone()) {
             housekeeping.spawn(keeping::tend_journal(proxy.clone(), store.clone()));
@@ -122,6 +121,7 @@ impl Server {
     /// Reads the config and every source now, and says whether anything has changed.
     pub async fn reload(&self) -> bool {
         let has_changed = self.reloader.reload().await;
+        self.proxy.may_order_again.store(true, Relaxed);
         let routes = self.proxy.routes.load_full();
         let read = move || {
             routes
@@ -180,80 +180,6 @@ impl Server {
                 "the hold store's log could not be emptied, so keep its -wal file with it: {error}"
             )
         })
-    }
-}
-
-impl Service for Proxy {
-    fn call(
-        &self,
-        request: Request<RequestBody<'_>>,
-        peer: &Peer,
-    ) -> impl Future<Output = Reply> + Send {
-        request::handle(self, request, peer)
-    }
-
-    fn tls(&self) -> Option<Arc<ServerConfig>> {
-        self.routes
-            .load()
-            .snapshot
-            .certificate
-            .as_ref()
-            .map(|certificate| certificate.config.clone())
-    }
-
-    fn max_connections(&self) -> usize {
-        self.routes
-            .load()
-            .snapshot
-            .settings
-            .limits
-            .max_connections
-            .min(self.descriptor_cap)
-    }
-
-    fn header_timeout(&self) -> Duration {
-        self.routes.load().snapshot.settings.limits.header_timeout
-    }
-
-    fn note(&self, incident: Incident) {
-        let (process, routes) = (&self.process, self.routes.load());
-        let count = |outcome: Outcome, trouble: Trouble| {
-            process.unrouted[outcome as usize].add();
-            process.refusals[trouble].add();
-        };
-        match incident {
-            Incident::Unreadable(request, peer) => {
-                count(Outcome::Refused, Trouble::UnreadableRequest);
-                if let Some(index) = routes.senders.meant(&request.headers, &request.path) {
-                    let route = &routes.all[index];
-                    route.telemetry.met(&Occurrence {
-                        delivery_id: route
-                            .settings()
-                            .scheme()
-                            .header_id(&request.headers)
-                            .map(shown_id),
-                        peer: Some(peer),
-                        ..Occurrence::new(Trouble::UnreadableRequest, request.cause)
-                    });
-                }
-            }
-            // Whoever has filled the places, a sender is now turned away too.
-            Incident::TurnedAway => {
-                count(Outcome::Unavailable, Trouble::MaxConnections);
-                if let Some(route) = routes.all.first() {
-                    process.met(
-                        &Occurrence::new(Trouble::MaxConnections, ""),
-                        &route.telemetry,
-                        &routes.snapshot.settings,
-                    );
-                }
-            }
-            Incident::NoTls(cause) => {
-                process.tls_failures.add(Timestamp::now());
-                *process.last_tls_failure.lock() = printable(cause.as_bytes(), 200);
-            }
-            Incident::Evicted => process.connections_evicted.add(),
-        }
     }
 }
 

@@ -41,6 +41,8 @@ pub struct Proxy {
     /// Set to end the sending of held deliveries.
     pub(super) stop_sending: watch::Sender<bool>,
     pub is_stopping: AtomicBool,
+    /// Set by a start or a SIGHUP: the operator may have mended why no certificate could be had.
+    pub(super) may_order_again: AtomicBool,
     /// These three are there if the config has a store.
     pub store: Option<Arc<Store>>,
     pub(super) intake: Option<Intake>,
@@ -111,6 +113,7 @@ impl Proxy {
             shared: OnceLock::new(),
             stop_sending: watch::Sender::new(false),
             is_stopping: AtomicBool::new(false),
+            may_order_again: AtomicBool::new(true),
             intake: store.clone().map(Intake::new),
             store,
             buffers: Buffers::default(),

@@ -9,7 +9,7 @@ use super::private_file::Locked;
 use super::vault;
 use crate::input::{Disk, Place, Unread};
 
-/// The place of one keyring, or of the values that overlaps keep.
+/// The place of one keyring, or of another text with secrets in it.
 #[derive(Clone, PartialEq)]
 pub enum Home {
     File(PathBuf),
@@ -30,6 +30,9 @@ pub(super) enum Checkout<'a> {
 impl Home {
     /// The name in the store of the values that overlaps keep. No route can have it.
     pub const OVERLAPS: &str = "(overlaps)";
+
+    /// Likewise, of what is ordered by ACME.
+    pub const CERTIFICATES: &str = "(certificates)";
 
     pub fn file(&self) -> Option<&Path> {
         match self {
@@ -55,6 +58,18 @@ impl Home {
             Unread::Broken(self.place().problem(format!("cannot be read: {error}")))
         })?;
         stored.map(|stored| stored.text).ok_or(Unread::Missing)
+    }
+
+    /// `next` reads the text, and gives the one to put in its place, if any. It is called again if
+    /// another has written in between.
+    pub fn rewrite(&self, mut next: impl FnMut() -> io::Result<Option<String>>) -> io::Result<()> {
+        loop {
+            let checkout = self.check_out()?;
+            match next()?.map(Zeroizing::new) {
+                Some(text) if !checkout.replace(&text, None)? => {}
+                _ => return Ok(()),
+            }
+        }
     }
 
     pub(super) fn check_out(&self) -> io::Result<Checkout<'_>> {
@@ -87,7 +102,9 @@ impl fmt::Display for Home {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
-            Self::Store(name) if name == Self::OVERLAPS => f.write_str("the store"),
+            Self::Store(name) if [Self::OVERLAPS, Self::CERTIFICATES].contains(&name.as_str()) => {
+                f.write_str("the store")
+            }
             Self::Store(name) => write!(f, "the store's keyring `{name}`"),
         }
     }

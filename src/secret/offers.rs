@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use zeroize::Zeroizing;
 
 use super::{Home, SecretText};
 use crate::input::{Disk, Span, Unread};
@@ -99,13 +98,10 @@ impl Offers {
     }
 
     fn change(&self, change: impl Fn(&mut Vec<Offer>)) -> io::Result<()> {
-        loop {
-            let checkout = self.0.check_out()?;
+        self.0.rewrite(|| {
             let mut all = self.list()?;
             change(&mut all);
-            if checkout.replace(&Zeroizing::new(serde_json::to_string(&all)?), None)? {
-                return Ok(());
-            }
-        }
+            Ok(Some(serde_json::to_string(&all)?))
+        })
     }
 }

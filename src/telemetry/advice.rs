@@ -42,11 +42,12 @@ impl Gauges {
                 format!("the next start would fail: {problem}, or remove the entry")
             }),
         );
-        for certificate in snapshot
+        all.extend(self.advise_on_renewal());
+        let from_files = snapshot
             .certificate
             .iter()
-            .chain(&snapshot.admin_certificate)
-        {
+            .filter(|_| snapshot.acme.is_none());
+        for certificate in from_files.chain(&snapshot.admin_certificate) {
             let soon = certificate.expires_at < CERTIFICATE_EXPIRES_SOON.after(self.now);
             all.extend(soon.then(|| {
                 format!(
@@ -78,7 +79,37 @@ impl Gauges {
             .chain(others)
             .chain(self.store_keys.iter().filter_map(advise_on_store_key))
             .chain(self.note_on_tls())
+            .chain(self.notes_on_instances())
             .collect()
+    }
+
+    fn advise_on_renewal(&self) -> Option<String> {
+        self.snapshot.acme.as_ref()?;
+        match (&self.snapshot.certificate, self.renewal_failure()) {
+            (Some(_), None) => None,
+            (Some(present), Some(failure)) => Some(format!(
+                "a new certificate cannot be had, and the present one is valid until {}: {failure}",
+                present.expires_at
+            )),
+            (None, Some(failure)) => Some(format!(
+                "there is no certificate, so no sender can connect: {failure}"
+            )),
+            (None, None) => {
+                Some("there is no certificate yet, and one is being ordered; wait for it".into())
+            }
+        }
+    }
+
+    /// Only notes: if no instance is left, that is a trouble of the route's.
+    fn notes_on_instances(&self) -> impl Iterator<Item = Advice> {
+        let notes = self.instances.iter().filter_map(|it| {
+            let (route, address, obstacle) = (&it.route, &it.address, it.obstacle.as_ref()?);
+            Some(Urgency::Info.say(format!(
+                "{address} cannot be reached ({obstacle}), so `{route}` passes it over; start \
+                 it, or take it out of `upstream`"
+            )))
+        });
+        notes.take(MAX_NAMED)
     }
 
     /// Only a note: nothing tells a sender's failed handshake from a scanner's.

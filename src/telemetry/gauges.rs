@@ -16,6 +16,8 @@ pub struct Gauges {
     pub snapshot: Arc<Snapshot>,
     pub routes: Vec<Arc<RouteTelemetry>>,
     pub process: Arc<Process>,
+    /// Of the apps that have several.
+    pub instances: Vec<InstanceReport>,
     pub connections: usize,
     pub buffered_bytes: usize,
     pub replay: ledger::Figures,
@@ -27,7 +29,25 @@ pub struct Gauges {
     pub tenant_pages: BTreeMap<String, TenantPage>,
 }
 
+/// One instance of a route's app.
+pub struct InstanceReport {
+    pub route: String,
+    pub address: String,
+    /// Why it is passed over, if it is.
+    pub obstacle: Option<String>,
+}
+
 impl Gauges {
+    /// Why the last order of a certificate has failed, or could not be made.
+    pub(super) fn renewal_failure(&self) -> Option<String> {
+        let acme = self.snapshot.acme.as_ref()?;
+        let of_order = || acme.failure.as_ref().map(ToString::to_string);
+        self.process
+            .renewal_obstacle
+            .lock()
+            .clone()
+            .or_else(of_order)
+    }
     /// Of a route that keeps deliveries or still has some.
     pub(super) fn kept(&self, telemetry: &RouteTelemetry) -> Option<journal::Extent> {
         let settings = &telemetry.route.settings;

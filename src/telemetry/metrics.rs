@@ -607,6 +607,25 @@ impl Gauges {
             },
         );
         page.gauge(
+            "hookvet_certificate_renewal_failing",
+            "1 while a certificate cannot be had from the ACME directory.",
+            |family| {
+                if self.snapshot.settings.tls.is_some() {
+                    family.add(&[], self.renewal_failure().is_some().into());
+                }
+            },
+        );
+        page.gauge(
+            "hookvet_upstream_reachable",
+            "0 while an instance of an app that has several is passed over.",
+            |family| {
+                for it in &self.instances {
+                    let labels = [("route", it.route.as_str()), ("upstream", &it.address)];
+                    family.add(&labels, it.obstacle.is_none().into());
+                }
+            },
+        );
+        page.gauge(
             "hookvet_connections",
             "Open connections from senders.",
             only(self.connections as f64),

@@ -34,7 +34,7 @@ mod usage;
 pub use census::{Census, are_calm};
 pub use dormant::Dormant;
 pub use fleet::{Fleet, disagreements};
-pub use gauges::Gauges;
+pub use gauges::{Gauges, InstanceReport};
 pub use history::FailureRecord;
 pub use inquiry::Inquiry;
 pub use lasting::Past;

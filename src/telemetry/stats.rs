@@ -62,6 +62,8 @@ pub struct Process {
     pub tls_failures: Series,
     /// Safe to print.
     pub last_tls_failure: Mutex<String>,
+    /// Why this replica cannot write down what comes of ordering a certificate.
+    pub renewal_obstacle: Mutex<Option<String>>,
 }
 
 /// The counters of one route.

@@ -201,7 +201,7 @@ pub fn everything_on() -> (Proxy, Authority) {
         keyring = 'tenants/{{tenant}}.toml'
         [routes.kinde]
         path = '/kinde'
-        upstream = '<app>'
+        upstream = ['<app>', 'http://127.0.0.1:1']
         scheme = 'kinde'
         keys_url = 'http://127.0.0.1:1/keys'",
         time_in(0)

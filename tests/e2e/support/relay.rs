@@ -13,7 +13,11 @@ pub struct Relay {
 
 impl Relay {
     pub fn to(port: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::between(0, port)
+    }
+
+    pub fn between(own: u16, port: u16) -> Self {
+        let listener = TcpListener::bind(("127.0.0.1", own)).unwrap();
         let relay = Self {
             port: listener.local_addr().unwrap().port(),
             is_stalled: Arc::default(),
