@@ -27,6 +27,7 @@ pub struct Args {
 enum Command {
     /// List held deliveries, oldest first
     List {
+        /// Only this route's
         route: Option<String>,
         /// unverified, released, undelivered or dead
         #[arg(long, value_parser = scalar::<HeldState>)]
@@ -36,8 +37,12 @@ enum Command {
         limit: u32,
     },
     /// Show one, with its bytes escaped and its credentials hidden
-    Show { id: i64 },
+    Show {
+        /// The number in the first column of `list`
+        id: i64,
+    },
     /// Have the proxy try verified deliveries again now
+    #[command(after_help = "Example: hookvet held release --route billing --state dead")]
     Release(Selection),
     /// Delete deliveries for good
     Drop(Selection),
@@ -50,6 +55,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Selection {
+    /// The numbers in the first column of `list`
     #[arg(required_unless_present = "state", conflicts_with_all = ["route", "state"])]
     ids: Vec<i64>,
     /// The route for --state; needed where there are several

@@ -17,6 +17,7 @@ mod secret;
 mod send;
 mod serve;
 mod sidecar_flags;
+mod signals;
 mod source;
 mod state_dir;
 mod status;
@@ -63,33 +64,56 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the proxy, from a config file or as a sidecar from flags
+    #[command(
+        after_help = "Examples:\n  hookvet serve --config hookvet.toml\n  hookvet serve --upstream \
+             http://127.0.0.1:3000 --scheme stripe --state-dir state"
+    )]
     Serve(source::Flags),
     /// Watch the real proxy, a small app and a sender go through a rotation
+    #[command(after_help = "Example: hookvet demo --once")]
     Demo(demo::Args),
     /// Load config and secrets as `serve` would, and report every problem
+    #[command(after_help = "Example: hookvet check --config hookvet.toml")]
     Check(check::Args),
     /// Manage a route's keyring
+    #[command(
+        after_help = "Examples:\n  hookvet secret list billing\n  hookvet secret rotate billing < \
+             new-secret.txt"
+    )]
     Secret(secret::Args),
     /// List or remove a route's tenants; `secret add --tenant` adds one
+    #[command(after_help = "Example: hookvet tenants list shop")]
     Tenants(tenants::Args),
     /// Show the health of a running proxy; exit 1 if something needs attention
+    #[command(after_help = "Example: hookvet status --from http://127.0.0.1:9464")]
     Status(status::Args),
     /// Send a signed test delivery through the running proxy
+    #[command(after_help = "Example: hookvet send billing --body event.json")]
     Send(send::Args),
     /// Judge one request offline, and explain a failure
+    #[command(
+        after_help = "Example: hookvet verify --scheme github --secret-file secret.txt --request saved.http"
+    )]
     Verify(verify::Args),
     /// List the signing schemes, or print one's definition
+    #[command(after_help = "Examples:\n  hookvet schemes --search shop\n  hookvet schemes stripe")]
     Schemes(schemes::Args),
     /// Look at, release or drop held deliveries
+    #[command(after_help = "Example: hookvet held list --state dead")]
     Held(held::Args),
     /// Find deliveries in the journal, and send them again
+    #[command(after_help = "Example: hookvet deliveries list --delivery-id evt_123")]
     Deliveries(deliveries::Args),
     /// Move a store into PostgreSQL
+    #[command(after_help = "Example: hookvet store import old/hookvet.toml")]
     Store(import::Args),
     /// Exit 0 if the local proxy is ready
     Health(replicas::Replicas),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that the script is for
+        shell: clap_complete::Shell,
+    },
     /// Print the man page
     Man {
         /// Write a page for every command into this folder instead
@@ -245,6 +269,38 @@ mod tests {
         command.get_subcommands().for_each(|sub| {
             check_documented(sub, format!("{path} {}", sub.get_name()).trim(), page)
         });
+    }
+
+    /// Returns how many examples it has, with those of its subcommands.
+    fn check_help(command: &clap::Command) -> usize {
+        for argument in command.get_arguments() {
+            assert!(argument.get_help().is_some(), "{argument:?} of {command}");
+        }
+        let text = command
+            .get_after_help()
+            .map(ToString::to_string)
+            .unwrap_or_default();
+        let lines = text
+            .lines()
+            .map(|it| it.trim_start_matches("Example:").trim());
+        let examples: Vec<_> = lines.filter(|it| it.starts_with("hookvet ")).collect();
+        for example in &examples {
+            let words = example.split(' ').take_while(|word| *word != "<");
+            assert!(Cli::try_parse_from(words).is_ok(), "{example}");
+        }
+        examples.len() + command.get_subcommands().map(check_help).sum::<usize>()
+    }
+
+    #[test]
+    fn every_argument_has_help_and_every_main_command_an_example_that_parses() {
+        let self_evident = ["health", "completions", "man", "config-schema"];
+        check_help(&Cli::command());
+        for command in Cli::command().get_subcommands() {
+            assert!(
+                check_help(command) > 0 || self_evident.contains(&command.get_name()),
+                "{command}"
+            );
+        }
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! `hookvet serve`
 
 use tokio::runtime::{Builder, Runtime};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::output::{Outcome, Stop};
+use super::signals::Signals;
 use super::source::{Flags, Source};
 use super::state_dir::{self, Started};
 use crate::config::Loader;
@@ -11,6 +11,7 @@ use crate::delivery::Server;
 use crate::{admin, telemetry};
 
 pub fn run(flags: &Flags, source: &Source) -> Outcome {
+    let mut signals = Signals::listen()?;
     let (loader, snapshot) = Loader::start(source.input_or_warn(flags)?)?;
     source
         .state_dir
@@ -29,8 +30,8 @@ pub fn run(flags: &Flags, source: &Source) -> Outcome {
         .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
     let runtime = runtime(threads)?;
     let served = runtime.block_on(async {
-        let mut signals = Signals::listen()?;
-        let server = Server::start(loader, snapshot).map_err(Stop::Usage)?;
+        let server =
+            Server::start(loader, snapshot, || signals.stop_in_order()).map_err(Stop::Usage)?;
         let listeners = admin::start(&server).map_err(Stop::Usage)?;
         // A full disk must not keep the proxy from starting.
         if let Some(folder) = &source.state_dir
@@ -95,41 +96,4 @@ pub fn runtime(threads: usize) -> Outcome<Runtime> {
         .enable_all()
         .build()
         .map_err(Stop::no)
-}
-
-/// The signals that the proxy handles.
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
-    /// Caught, so that a limit on file size fails a write and does not kill the proxy.
-    _file_too_large: Signal,
-}
-
-impl Signals {
-    pub fn listen() -> Outcome<Self> {
-        let on = |kind| signal(kind).map_err(Stop::no);
-        Ok(Self {
-            terminate: on(SignalKind::terminate())?,
-            interrupt: on(SignalKind::interrupt())?,
-            hangup: on(SignalKind::hangup())?,
-            _file_too_large: on(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?,
-        })
-    }
-
-    /// Reloads on SIGHUP. Returns true for SIGTERM, and false for Ctrl-C, which has no balancer to
-    /// wait for.
-    pub async fn until_stop(&mut self, server: &Server) -> bool {
-        loop {
-            tokio::select! {
-                _ = self.terminate.recv() => return true,
-                _ = self.interrupt.recv() => return false,
-                _ = self.hangup.recv() => {
-                    if !server.reload().await {
-                        tracing::info!("SIGHUP: nothing has changed");
-                    }
-                }
-            }
-        }
-    }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::output::{Outcome, Stop, say, shell_quoted};
-use super::serve::Signals;
+use super::signals::Signals;
 use crate::input::Span;
 use crate::secret::{Change, Incoming};
 use crate::telemetry::{Need, RouteReport};
@@ -25,6 +25,8 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Outcome {
     let mut signals = Signals::listen()?;
+    // Its scratch folder is to be removed.
+    signals.stop_in_order();
     let stage = Stage::set(&args.ports).await?;
     say!(
         "hookvet is on http://{}, in front of a small app.",

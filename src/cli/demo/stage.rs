@@ -123,7 +123,7 @@ impl Stage {
             ..Overrides::default()
         };
         let (loader, snapshot) = Loader::start(Input::File(path.clone(), overrides))?;
-        let server = Server::start(loader, snapshot).map_err(Stop::No)?;
+        let server = Server::start(loader, snapshot, || ()).map_err(Stop::No)?;
         let Listeners {
             metrics: monitor,
             admin,

@@ -19,6 +19,7 @@ pub struct Context<'a> {
 pub struct Which {
     /// Needed where there are several
     pub route: Option<String>,
+    /// The secret's id, as `secret list` shows it
     pub id: String,
 }
 

@@ -38,15 +38,21 @@ pub struct Args {
 enum Command {
     /// Show each secret's id, masked value, state, age, expiry and last use
     List {
+        /// Needed where there are several
         route: Option<String>,
         #[command(flatten)]
         replicas: Replicas,
     },
     /// Add a secret from standard input or a hidden prompt
+    #[command(after_help = "Example: hookvet secret add billing first < secret.txt")]
     Add(new::Args),
     /// Show the secret that came in a handshake, as Notion's does, and add it
+    #[command(after_help = "Example: hookvet secret accept notion")]
     Accept(accept::Args),
     /// Add a secret, and give the one that it replaces an expiry
+    #[command(
+        after_help = "Example: hookvet secret rotate billing second --overlap 2h < new-secret.txt"
+    )]
     Rotate {
         #[command(flatten)]
         new: new::Args,
@@ -60,6 +66,7 @@ enum Command {
         replicas: Replicas,
     },
     /// Stop accepting a secret, once the running proxy shows that it is not needed
+    #[command(after_help = "Example: hookvet secret retire billing first")]
     Retire {
         #[command(flatten)]
         which: Which,
@@ -75,11 +82,13 @@ enum Command {
     /// Undo a retirement or an expiry
     Restore(Which),
     /// Stop accepting a secret at once and for good
+    #[command(after_help = "Example: hookvet secret revoke billing first --reason leaked")]
     Revoke(Which),
     /// Delete a secret that is no longer accepted
     Remove(Which),
     /// Show the audit trail
     Log {
+        /// Needed where there are several
         route: Option<String>,
         /// Only this secret's events
         id: Option<String>,
