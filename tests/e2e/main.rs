@@ -7,9 +7,11 @@
 )]
 
 mod abuse;
+mod acme;
 mod addresses;
 mod admin;
 mod backup;
+mod balancers;
 mod catalogue;
 mod config_files;
 mod diagnosis;
@@ -25,6 +27,8 @@ mod health;
 mod holding;
 mod incident;
 mod include;
+mod instances;
+mod interface;
 mod journal;
 mod journal_pages;
 mod keyring;
@@ -54,11 +58,13 @@ mod schemes;
 mod sdks;
 mod serving;
 mod sidecar;
+mod signals;
 mod soak;
 mod sources;
 mod support;
 mod tenants;
 mod tls;
 mod troubles;
+mod tutorial;
 mod upgrade;
 mod verifying;
