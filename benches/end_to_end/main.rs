@@ -1,6 +1,6 @@
 //! The release binary under load on loopback, beside HAProxy and nginx. Linux only.
-//! Arguments choose parts: peers, paths, growth, cores, hold, postgres, journal, search, tenants,
-//! stored-tenants, jwt, abuse.
+//! Arguments choose parts: peers, fresh, tls, paths, growth, cores, hold, postgres, journal,
+//! search, tenants, stored-tenants, jwt, abuse.
 
 #![allow(
     clippy::unwrap_used,
@@ -12,6 +12,7 @@
 )]
 
 mod abuse;
+mod alone;
 mod journal;
 mod jwt;
 mod load;
@@ -45,6 +46,8 @@ fn main() {
     );
     let parts = [
         ("peers", beside_peers as fn(&Sink)),
+        ("fresh", alone::fresh),
+        ("tls", alone::with_tls),
         ("paths", paths),
         ("growth", growth),
         ("cores", scaling),
@@ -117,7 +120,9 @@ fn beside_peers(sink: &Sink) {
     for size in [1 << 10, 20 << 10] {
         println!(" {} KiB", size >> 10);
         let plan = Plan::new("new", size);
-        let peer = |command: peers::Start| peers::measure(command, sink, &plan);
+        let peer = |command: peers::Start| {
+            peers::measure(command, sink, None, |to, pid| plan.run(to, pid))
+        };
         compare(&[
             ("HAProxy with hmac", &|| peer(peers::haproxy)),
             ("nginx, checking nothing", &|| peer(peers::nginx)),

@@ -4,17 +4,36 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::load::{Figures, Plan, Sink};
+use crate::load::{Figures, Sink};
 use crate::support::{Child, base64, free_port, key, wait_until};
 
-/// From a scratch folder, a port and the app's address: the program, its flag for a config, and the
-/// config.
-pub type Start = fn(&Path, u16, SocketAddr) -> (&'static str, &'static str, String);
+/// What a peer's config is made from.
+pub struct Setting<'a> {
+    folder: &'a Path,
+    port: u16,
+    app: SocketAddr,
+    /// A file with a certificate and its key, for a peer that is to end TLS.
+    pem: Option<&'a Path>,
+}
 
-pub fn measure(start: Start, sink: &Sink, plan: &Plan) -> Figures {
+/// Gives the program, its flag for a config, and the config.
+pub type Start = fn(Setting) -> (&'static str, &'static str, String);
+
+/// `load` gets the peer's address and process id.
+pub fn measure(
+    start: Start,
+    sink: &Sink,
+    pem: Option<&Path>,
+    load: impl FnOnce(SocketAddr, u32) -> Figures,
+) -> Figures {
     let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
     let ((program, flag, config), path) = (
-        start(folder.path(), port, sink.address),
+        start(Setting {
+            folder: folder.path(),
+            port,
+            app: sink.address,
+            pem,
+        }),
         folder.path().join("config"),
     );
     std::fs::write(&path, config).unwrap();
@@ -34,11 +53,12 @@ pub fn measure(start: Start, sink: &Sink, plan: &Plan) -> Figures {
         );
         std::net::TcpStream::connect(address).is_ok()
     });
-    plan.run(address, peer.0.id())
+    load(address, peer.0.id())
 }
 
 /// Checks the time and the signature, against the new secret and then the old.
-pub fn haproxy(_: &Path, port: u16, app: SocketAddr) -> (&'static str, &'static str, String) {
+pub fn haproxy(Setting { port, app, pem, .. }: Setting) -> (&'static str, &'static str, String) {
+    let tls = pem.map_or(String::new(), |pem| format!("ssl crt {}", pem.display()));
     let signed_by = |name| {
         format!(
             r#"acl signed var(txn.text),hmac(sha256,"{}"),base64,secure_memcmp(txn.offered) -m bool"#,
@@ -53,7 +73,7 @@ pub fn haproxy(_: &Path, port: u16, app: SocketAddr) -> (&'static str, &'static 
            tune.bufsize 65536
          listen webhooks
            mode http
-           bind 127.0.0.1:{port}
+           bind 127.0.0.1:{port} {tls}
            option http-buffer-request
            http-reuse always
            timeout client 1m
@@ -74,8 +94,14 @@ pub fn haproxy(_: &Path, port: u16, app: SocketAddr) -> (&'static str, &'static 
     ("haproxy", "-f", config)
 }
 
-pub fn nginx(folder: &Path, port: u16, app: SocketAddr) -> (&'static str, &'static str, String) {
-    let folder = folder.display();
+pub fn nginx(setting: Setting) -> (&'static str, &'static str, String) {
+    let (folder, port, app) = (setting.folder.display(), setting.port, setting.app);
+    let tls = setting.pem.map_or(String::new(), |pem| {
+        format!(
+            "ssl; ssl_protocols TLSv1.3; ssl_certificate {0}; ssl_certificate_key {0}",
+            pem.display()
+        )
+    });
     let config = format!(
         r#"daemon off; master_process off; pid {folder}/pid; error_log {folder}/log;
         events {{ worker_connections 1000; }}
@@ -83,7 +109,7 @@ pub fn nginx(folder: &Path, port: u16, app: SocketAddr) -> (&'static str, &'stat
           access_log off; keepalive_requests 10000000; client_body_buffer_size 1m;
           upstream app {{ server {app}; keepalive 100; keepalive_requests 10000000; }}
           server {{
-            listen 127.0.0.1:{port};
+            listen 127.0.0.1:{port} {tls};
             location / {{ proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection ""; }}
           }}
         }}"#

@@ -1,4 +1,5 @@
-//! Rotations, app restarts and junk all at once, with a count kept outside the proxy.
+//! Rotations, app restarts and junk all at once, with holding, the journal and re-signing on, and a
+//! count kept outside the proxy.
 
 use std::collections::HashSet;
 use std::io::Write;
@@ -15,9 +16,14 @@ fn nothing_forged_is_forwarded_and_nothing_accepted_is_lost() {
     let seconds = std::env::var("SOAK_SECONDS")
         .map_or(6, |seconds| seconds.parse().unwrap())
         .min(800);
-    let config = "^hold.path = 'held.db'\nhold_undelivered = '1h'\nhold_unverified = \
-                  '10s'\ntolerance = '30s'\nsecrets = [{ file = '0' }, { file = '1' }, { file = \
-                  '2' }]";
+    let config = "^hold.path = 'held.db'
+        ^hold.max_kept_count = 100000
+        hold_undelivered = '1h'
+        hold_unverified = '10s'
+        keep = '1h'
+        resign = { scheme = 'same', secrets.value = '<out>' }
+        tolerance = '30s'
+        secrets = [{ file = '0' }, { file = '1' }, { file = '2' }]";
     let site = Site::with_app(App::start_on_socket()).configured(config);
     let install = |generation: u64| {
         site.replace(
@@ -34,9 +40,16 @@ fn nothing_forged_is_forwarded_and_nothing_accepted_is_lost() {
     );
     let shared = taken.clone();
     site.app.behave(move |request, to| {
-        shared
-            .lock()
-            .insert(request.header("webhook-id").unwrap().to_owned());
+        let header = |name| request.header(name).unwrap().to_owned();
+        let got = Event {
+            id: header("webhook-id"),
+            time: header("webhook-timestamp").parse().unwrap(),
+            body: request.body.clone(),
+        };
+        if got.signed(&["out"]).header("webhook-signature") != request.header("webhook-signature") {
+            return answer(401, to);
+        }
+        shared.lock().insert(got.id);
         answer(200, to)
     });
     let worker = |seed| {
@@ -104,6 +117,7 @@ fn nothing_forged_is_forwarded_and_nothing_accepted_is_lost() {
     proxy.wait_for_metric("held_deliveries state=undelivered", 0);
     let (accepted, taken) = (accepted.lock(), taken.lock());
     assert!(accepted.len() > 100 && proxy.metric("held_released_total") > 0);
+    assert!(proxy.metric("journal_deliveries") > 100);
     assert_eq!(
         accepted.iter().filter(|id| !taken.contains(*id)).count(),
         0,
