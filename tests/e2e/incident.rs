@@ -1,4 +1,4 @@
-//! Follows the runbook in docs/journal.md, command by command.
+//! Follows the runbook in docs/incident.md, command by command.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,9 +25,10 @@ fn shape(line: &str) -> Vec<&str> {
 
 #[test]
 fn an_hour_in_which_the_app_answered_200_without_acting_is_made_good() {
-    let page = std::fs::read_to_string(repository("docs/journal.md")).unwrap();
+    let [journal, page] = ["docs/journal.md", "docs/incident.md"]
+        .map(|it| std::fs::read_to_string(repository(it)).unwrap());
     let site = Site::with_app(App::start());
-    let config = blocks(&page, "toml")
+    let config = blocks(&journal, "toml")
         .remove(0)
         .replace("http://127.0.0.1:3000", &site.app.url);
     site.write("hookvet.toml", config)
