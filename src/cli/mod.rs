@@ -35,6 +35,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::input::text;
 use arguments::parse;
 use output::{Outcome, Stop};
+use signals::Signals;
 use source::Source;
 
 /// A reverse proxy that verifies webhook signatures and makes rotating their secrets safe.
@@ -46,7 +47,7 @@ use source::Source;
     version,
     after_help = "New here? Run `hookvet demo`."
 )]
-struct Cli {
+struct Cli<C: Subcommand = Command> {
     /// The config file [default: hookvet.toml]
     #[arg(long, global = true, env = "HOOKVET_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -58,7 +59,12 @@ struct Cli {
     #[arg(long, global = true, value_name = "NAME")]
     tenant: Option<String>,
     #[command(subcommand)]
-    command: Command,
+    command: C,
+}
+
+#[derive(Subcommand)]
+enum OnlyServe {
+    Serve(source::Flags),
 }
 
 #[derive(Subcommand)]
@@ -125,9 +131,13 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    let outcome = match parse::<Cli>(std::env::args_os()) {
+    // Even reading the arguments takes a moment in which a signal would kill the proxy.
+    let is_serve = std::env::args_os().nth(1).is_some_and(|it| it == "serve");
+    let signals = is_serve.then(Signals::listen);
+    let outcome = match read_arguments(is_serve) {
         Ok(cli) => dispatch(
             cli.command,
+            signals,
             &Source {
                 config: cli.config,
                 state_dir: cli.state_dir,
@@ -148,7 +158,26 @@ pub fn run() -> ExitCode {
         .map_or_else(Stop::report, |()| ExitCode::SUCCESS)
 }
 
-fn dispatch(command: Command, source: &Source) -> Outcome {
+/// The other commands' definitions would stay in a proxy's memory, so they are built only for help
+/// or an error.
+fn read_arguments(is_serve: bool) -> Result<Cli, clap::Error> {
+    match is_serve.then(|| parse::<Cli<OnlyServe>>(std::env::args_os())) {
+        Some(Ok(Cli {
+            config,
+            state_dir,
+            tenant,
+            command: OnlyServe::Serve(flags),
+        })) => Ok(Cli {
+            config,
+            state_dir,
+            tenant,
+            command: Command::Serve(flags),
+        }),
+        _ => parse(std::env::args_os()),
+    }
+}
+
+fn dispatch(command: Command, signals: Option<Outcome<Signals>>, source: &Source) -> Outcome {
     if source.tenant.is_some()
         && matches!(
             command,
@@ -173,7 +202,9 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         _ => {}
     }
     match command {
-        Command::Serve(flags) => serve::run(&flags, source),
+        Command::Serve(flags) => {
+            serve::run(&flags, source, signals.unwrap_or_else(Signals::listen)?)
+        }
         Command::Demo(args) => block_on(demo::run(args)),
         Command::Check(args) => check::run(&args, source),
         Command::Secret(args) => block_on(secret::run(args, source)),
@@ -187,15 +218,15 @@ fn dispatch(command: Command, source: &Source) -> Outcome {
         Command::Store(args) => import::run(args, source),
         Command::Health(replicas) => block_on(replicas.check_ready(source)),
         Command::Completions { shell } => output::rendered(|to| {
-            clap_complete::generate(shell, &mut Cli::command(), "hookvet", to);
+            clap_complete::generate(shell, &mut <Cli>::command(), "hookvet", to);
             Ok(())
         }),
         Command::Man { out: None } => {
-            output::rendered(|to| clap_mangen::Man::new(Cli::command()).render(to))
+            output::rendered(|to| clap_mangen::Man::new(<Cli>::command()).render(to))
         }
         Command::Man { out: Some(folder) } => std::fs::create_dir_all(&folder)
             .and_then(|()| {
-                clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), &folder)
+                clap_mangen::generate_to(<Cli>::command().disable_help_subcommand(true), &folder)
             })
             .map_err(|error| {
                 Stop::usage(format!("{} cannot be written: {error}", folder.display()))
@@ -286,7 +317,7 @@ mod tests {
         let examples: Vec<_> = lines.filter(|it| it.starts_with("hookvet ")).collect();
         for example in &examples {
             let words = example.split(' ').take_while(|word| *word != "<");
-            assert!(Cli::try_parse_from(words).is_ok(), "{example}");
+            assert!(<Cli>::try_parse_from(words).is_ok(), "{example}");
         }
         examples.len() + command.get_subcommands().map(check_help).sum::<usize>()
     }
@@ -294,8 +325,8 @@ mod tests {
     #[test]
     fn every_argument_has_help_and_every_main_command_an_example_that_parses() {
         let self_evident = ["health", "completions", "man", "config-schema"];
-        check_help(&Cli::command());
-        for command in Cli::command().get_subcommands() {
+        check_help(&<Cli>::command());
+        for command in <Cli>::command().get_subcommands() {
             assert!(
                 check_help(command) > 0 || self_evident.contains(&command.get_name()),
                 "{command}"
@@ -305,7 +336,11 @@ mod tests {
 
     #[test]
     fn every_command_flag_and_variable_is_in_the_manual() {
-        Cli::command().debug_assert();
-        check_documented(&Cli::command(), "", include_str!("../../docs/commands.md"));
+        <Cli>::command().debug_assert();
+        check_documented(
+            &<Cli>::command(),
+            "",
+            include_str!("../../docs/commands.md"),
+        );
     }
 }

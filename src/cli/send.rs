@@ -106,13 +106,20 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         secure: endpoint.is_secure(),
     };
     let request = probe.request().map_err(Stop::No)?;
+    let own = settings.tls.as_ref().filter(|_| args.to.is_none());
     if args.dry_run {
+        // The certificate names the public host, and this goes to an address of this machine.
+        let flags = [
+            own.map(|_| "--insecure"),
+            sends_proxy_header.then_some("--haproxy-protocol"),
+        ];
+        let curl_flags: Vec<_> = flags.into_iter().flatten().collect();
         say!(
             "{}",
             as_curl(
                 &request,
                 &endpoint,
-                sends_proxy_header,
+                &curl_flags,
                 args.body.as_deref().filter(
                     |path| *path != Path::new("-") && !route.scheme().has_signature_in_body()
                 )
@@ -120,7 +127,6 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         );
         return Ok(());
     }
-    let own = settings.tls.as_ref().filter(|_| args.to.is_none());
     let trust = match own
         .map(|it| it.certificate())
         .transpose()
@@ -140,10 +146,13 @@ pub async fn run(args: Args, source: &Source) -> Outcome {
         sends_proxy_header,
         timeout: route.upstream_timeout + Duration::from_secs(5),
     };
-    let reply = client
-        .send(request)
-        .await
-        .map_err(|error| Stop::no(format!("{error}; start the proxy, or name it with --to")))?;
+    let reply = client.send(request).await.map_err(|error| {
+        let remedy = match args.to {
+            Some(_) => "check that URL, and the proxy's log",
+            None => "start the proxy, or name it with --to",
+        };
+        Stop::no(format!("{error}; {remedy}"))
+    })?;
     let probed = Probed::read(&reply, &route);
     if args.json {
         output::json(&probed)?;
@@ -190,7 +199,7 @@ fn target_on(route: &RouteSettings, settings: &Settings, path: &str) -> Outcome<
 fn as_curl(
     request: &Request<Bytes>,
     endpoint: &Endpoint,
-    sends_proxy_header: bool,
+    flags: &[&str],
     body_file: Option<&Path>,
 ) -> Outcome<String> {
     let mut lines = vec![format!(
@@ -198,7 +207,7 @@ fn as_curl(
         request.method(),
         shell_quoted(&format!("{endpoint}{}", request.uri()))
     )];
-    lines.extend(sends_proxy_header.then(|| "--haproxy-protocol".into()));
+    lines.extend(flags.iter().map(ToString::to_string));
     for (name, value) in request.headers() {
         lines.push(format!(
             "-H {}",

@@ -10,8 +10,7 @@ use crate::config::Loader;
 use crate::delivery::Server;
 use crate::{admin, telemetry};
 
-pub fn run(flags: &Flags, source: &Source) -> Outcome {
-    let mut signals = Signals::listen()?;
+pub fn run(flags: &Flags, source: &Source, mut signals: Signals) -> Outcome {
     let (loader, snapshot) = Loader::start(source.input_or_warn(flags)?)?;
     source
         .state_dir

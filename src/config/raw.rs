@@ -25,7 +25,7 @@ section! {
         /// Where senders connect: an address or a port, which may be $PORT. Default:
         /// 0.0.0.0:8080.
         listen: Listen,
-        /// A path on that listener that answers readiness probes. Default: none.
+        /// A path on the listener for senders that answers readiness probes. Default: none.
         health_path: RoutePath,
         /// Addresses and ranges whose X-Forwarded-* headers are believed. Default: nobody.
         trusted_proxies: OneOrMany<Network>,
@@ -281,7 +281,7 @@ section! {
         expect: Named<OneOrMany<String>>,
         /// Where the sender publishes its keys. Default: the scheme's.
         keys_url: KeysUrl,
-        /// PEM authorities to trust there, and for the sender's certificate. Default: the system's.
+        /// PEM authorities to trust at keys_url, and for the sender's certificate. Default: the system's.
         keys_ca: PathBuf,
         /// Your client's id, for a sender that gives its keys only to customers.
         keys_client_id: String,

@@ -177,6 +177,11 @@ impl Settings {
         self.proxy_protocol && Network::any_holds(&self.trusted_proxies, from)
     }
 
+    /// Differs whenever it may have changed who has to send a PROXY header.
+    pub fn describe_front(&self) -> String {
+        format!("{} {:?}", self.proxy_protocol, self.trusted_proxies)
+    }
+
     /// Whether replicas share the store.
     pub fn is_a_fleets(&self) -> bool {
         self.hold.as_ref().is_some_and(HoldSettings::is_shared)

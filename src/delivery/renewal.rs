@@ -41,7 +41,7 @@ pub(super) async fn keep_renewing(proxy: Arc<Proxy>, reloader: Reloader) {
             let settings = standing.settings.clone();
             let has_changed = before
                 .replace(settings.clone())
-                .is_some_and(|it| !it.asks_as(&settings));
+                .is_none_or(|it| !it.asks_as(&settings));
             let is_urged = proxy.may_order_again.swap(false, Relaxed) || has_changed;
             let Standing {
                 renew_at,
@@ -50,9 +50,11 @@ pub(super) async fn keep_renewing(proxy: Arc<Proxy>, reloader: Reloader) {
                 ..
             } = standing;
             if is_due(
+                &settings,
                 *renew_at,
                 *ordering_until,
-                failure.as_ref().filter(|_| !is_urged),
+                failure.as_ref(),
+                is_urged,
             ) {
                 let id = u64::from_ne_bytes(random_bytes());
                 let turn = Turn {
@@ -65,18 +67,26 @@ pub(super) async fn keep_renewing(proxy: Arc<Proxy>, reloader: Reloader) {
             } else {
                 proxy.process.renewal_obstacle.lock().take();
             }
+        } else {
+            before = None;
         }
         drop(snapshot);
         sleep(LOOK_EVERY).await;
     }
 }
 
+/// `is_urged` ends the pause after a failure. Outside a fleet it also ends an order under way, which
+/// can then only be that of an earlier run.
 fn is_due(
+    settings: &AcmeSettings,
     renew_at: Option<Timestamp>,
     ordering_until: Option<Timestamp>,
     failure: Option<&Failure>,
+    is_urged: bool,
 ) -> bool {
-    let waits = [renew_at, ordering_until, failure.map(|it| it.retry_at)];
+    let ordering_until = ordering_until.filter(|_| !is_urged || settings.home.file().is_none());
+    let retry_at = failure.filter(|_| !is_urged).map(|it| it.retry_at);
+    let waits = [renew_at, ordering_until, retry_at];
     waits
         .into_iter()
         .flatten()
@@ -84,15 +94,16 @@ fn is_due(
 }
 
 impl Turn<'_> {
-    /// `is_urged` ends the pause after a failure.
     async fn take(&self, tls: Option<Arc<ClientConfig>>, is_urged: bool) {
-        let id = self.id;
+        let (id, settings) = (self.id, self.settings.clone());
         let begin = move |entry: &mut Entry| {
-            let failure = entry.failure.as_ref().filter(|_| !is_urged);
+            let ordering_until = entry.order.as_ref().map(|it| it.until);
             is_due(
+                &settings,
                 entry.renew_at(),
-                entry.order.as_ref().map(|it| it.until),
-                failure,
+                ordering_until,
+                entry.failure.as_ref(),
+                is_urged,
             )
             .then(|| {
                 entry.order = Some(Order {
@@ -223,8 +234,10 @@ impl Turn<'_> {
 
 /// Returns the failure, if the order has ended in one.
 fn conclude(entry: &mut Entry, id: u64, ended: &Result<Issued, Setback>) -> Option<Failure> {
-    entry.order.take_if(|order| order.by == id);
+    let is_taken_over = entry.order.take_if(|order| order.by == id).is_none();
     entry.failure = match ended {
+        // Whoever has the order now says how it ends.
+        Err(setback) if is_taken_over => return Some(failure(setback, None)),
         Ok(issued) => {
             entry.issued = Some(issued.clone());
             None
@@ -260,8 +273,11 @@ fn failure(setback: &Setback, before: Option<&Failure>) -> Failure {
         ),
     };
     let is_refusal = matches!(setback, Setback::Unproven(_) | Setback::Refused(_));
+    // A new account is likely to mend it, however long the directory was away before.
+    let is_fresh_start =
+        |it: &Failure| matches!(setback, Setback::UnknownAccount) && it.cause != cause;
     let earlier = before
-        .filter(|it| it.is_refusal == is_refusal)
+        .filter(|it| it.is_refusal == is_refusal && !is_fresh_start(it))
         .map_or(0, |it| it.count);
     Failure {
         cause,

@@ -98,6 +98,15 @@ impl Service for Proxy {
                     });
                 }
             }
+            Incident::ProxyMismatch(cause, peer) => {
+                count(Outcome::Refused, Trouble::UnreadableRequest);
+                // Nothing else tells the operator's balancer from a scanner.
+                let is_near = self.trusts(peer) || is_private(peer);
+                if let Some(route) = routes.all.first().filter(|_| is_near) {
+                    let occurrence = Occurrence::new(Trouble::UnreadableRequest, cause);
+                    process.met(&occurrence, &route.telemetry, &routes.snapshot.settings);
+                }
+            }
             // Whoever has filled the places, a sender is now turned away too.
             Incident::TurnedAway => {
                 count(Outcome::Unavailable, Trouble::MaxConnections);
@@ -115,5 +124,12 @@ impl Service for Proxy {
             }
             Incident::Evicted => process.connections_evicted.add(),
         }
+    }
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(it) => it.is_private() || it.is_loopback(),
+        IpAddr::V6(it) => it.is_unique_local() || it.is_loopback(),
     }
 }

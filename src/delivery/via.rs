@@ -28,7 +28,7 @@ pub fn of(head: &mut Parts, peer: &Peer, trusted_proxies: &[Network]) -> Option<
     if hosts.next().is_some() || !is_host(&host) {
         return None;
     }
-    let trusted = Network::any_holds(trusted_proxies, peer.address);
+    let trusted = !peer.is_unnamed && Network::any_holds(trusted_proxies, peer.address);
     let mut via = Via {
         client: peer.address,
         trusted,

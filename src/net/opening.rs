@@ -80,6 +80,14 @@ impl Accepted {
         })
     }
 
+    /// For a connection that has ended, or run out of time, before its opening was known.
+    pub fn is_inside_proxy_header(&self) -> bool {
+        self.taken == 0
+            && [PROXY_V1, PROXY_V2]
+                .iter()
+                .any(|it| self.ahead.starts_with(it))
+    }
+
     /// Reads on to the end of an HTTP/1.1 head, as far as there is one.
     pub async fn read_head(&mut self) {
         while memchr::memmem::find(self.unread(), b"\r\n\r\n").is_none()
@@ -102,6 +110,7 @@ impl Accepted {
     async fn take_proxy_header(&mut self) -> Option<Result<Option<IpAddr>, ProxyFault>> {
         loop {
             match parse_proxy_header(self.unread()) {
+                Ok((_, length)) if length > CHUNK => return Some(Err(ProxyFault::Malformed)),
                 Ok((source, length)) => {
                     self.taken += length;
                     return Some(Ok(source));
@@ -146,7 +155,7 @@ impl ProxyFault {
                  there, or remove `proxy_protocol`"
             }
             Self::Malformed => {
-                "its PROXY header is malformed, or longer than 8 KiB; check the balancer, and \
+                "its PROXY header is malformed, cut short or longer than 8 KiB; check the balancer, and \
                  `proxy_protocol`"
             }
         }

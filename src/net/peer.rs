@@ -15,6 +15,8 @@ pub struct Peer {
     pub address: IpAddr,
     pub address_header: HeaderValue,
     pub secure: bool,
+    /// A balancer has passed it on without saying who it is, so `address` is only the balancer's.
+    pub is_unnamed: bool,
     pub(super) registration: Option<Registration>,
     /// Whether it may still be sending a body that was answered unread.
     pub(super) may_be_sending: AtomicBool,
@@ -30,6 +32,7 @@ impl Peer {
             address,
             address_header,
             secure,
+            is_unnamed: false,
             registration,
             may_be_sending: AtomicBool::new(false),
         }

@@ -33,6 +33,8 @@ use crate::telemetry::log::Throttle;
 /// The most that a request's line and headers may take.
 const MAX_HEAD: usize = 32 << 10;
 const MAX_HEADERS: usize = 100;
+const HEAD_LIMITS: &str =
+    "a head may have 100 headers and 32 KiB, so have the sender or the proxy in front add less";
 const STREAMS_PER_CONNECTION: u32 = 32;
 const LINGER: Duration = Duration::from_secs(2);
 const BAD_REQUEST: &[u8] =
@@ -69,12 +71,15 @@ pub(super) async fn serve<S: Service>(
         peer.trust();
     }
     let mut stream = Accepted::new(stream);
-    let Some(Some(opening)) = peer
+    let opening = peer
         .unless_closed(stream.opening(expects_proxy_header))
-        .await
-    else {
-        return;
+        .await;
+    let opening = match opening.flatten() {
+        Some(opening) => opening,
+        None if stream.is_inside_proxy_header() => Opening::Refused(ProxyFault::Malformed),
+        None => return,
     };
+    peer.is_unnamed = expects_proxy_header;
     if let Opening::Fine {
         source: Some(source),
         ..
@@ -101,7 +106,10 @@ impl<S: Service> Session<S> {
             tracing::warn!(peer = %self.peer.address, suppressed, "a connection was refused: {cause}");
         }
         if self.peer.secure {
-            return self.shared.service.note(Incident::NoTls(cause.into()));
+            return self
+                .shared
+                .service
+                .note(Incident::ProxyMismatch(cause, self.peer.address));
         }
         // Its headers tell a sender's request from a scanner's.
         self.peer
@@ -155,7 +163,10 @@ impl<S: Service> Session<S> {
         let unread = serving.into_parts().read_buf;
         match ended {
             Some(Err(error)) if error.is_parse() => {
-                self.note(Unreadable::from_head(&unread, error.to_string()));
+                self.note(Unreadable::from_head(
+                    &unread,
+                    format!("{error}; {HEAD_LIMITS}"),
+                ));
                 self.log("a request could not be read", &error);
             }
             Some(_) if self.peer.may_be_sending.load(Relaxed) => {}
@@ -192,7 +203,7 @@ impl<S: Service> Session<S> {
                 if request.headers().len() > MAX_HEADERS {
                     let (head, _) = request.into_parts();
                     session.note(Unreadable {
-                        cause: "too many headers".into(),
+                        cause: format!("too many headers; {HEAD_LIMITS}"),
                         path: head.uri.path().to_owned(),
                         headers: head.headers,
                     });

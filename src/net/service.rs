@@ -55,6 +55,9 @@ pub trait Service: Send + Sync + 'static {
 pub enum Incident {
     /// The request from this address could not be read.
     Unreadable(Box<Unreadable>, IpAddr),
+    /// The one from this address has or lacks a PROXY header against the config, and TLS hides its
+    /// request. The text has the remedy.
+    ProxyMismatch(&'static str, IpAddr),
     /// Its TLS handshake failed, for this reason.
     NoTls(String),
     /// There was no room for it.

@@ -6,6 +6,7 @@ const MAX_LINES: usize = 1000;
 
 /// For telling the operator only. None of it is to be acted on.
 pub struct Unreadable {
+    /// With its remedy.
     pub cause: String,
     pub path: String,
     pub headers: HeaderMap,

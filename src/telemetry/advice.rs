@@ -87,6 +87,9 @@ impl Gauges {
         self.snapshot.acme.as_ref()?;
         match (&self.snapshot.certificate, self.renewal_failure()) {
             (Some(_), None) => None,
+            (Some(present), Some(failure)) if present.expires_at < self.now => Some(format!(
+                "the certificate has expired, so no sender can connect: {failure}"
+            )),
             (Some(present), Some(failure)) => Some(format!(
                 "a new certificate cannot be had, and the present one is valid until {}: {failure}",
                 present.expires_at
@@ -336,7 +339,7 @@ impl SecretReport {
             (State::Overlapping, Need::Needed, Some(left)) => {
                 Urgency::attention_if(left <= EXPIRES_SOON).say(format!(
                     "{id} expires in {left} and {still}: switch the sender to the new secret, or \
-                     restore {id}"
+                     undo its expiry with `hookvet secret restore`"
                 ))
             }
             (State::Overlapping, Need::Needed, None) => Urgency::Info.say(format!(

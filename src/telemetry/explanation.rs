@@ -29,10 +29,9 @@ impl Occurrence {
                 key("path"),
                 route.address()
             ),
-            Trouble::UnreadableRequest => format!(
-                "a request with this sender's headers could not be read ({detail}); a head may \
-                 have 100 headers and 32 KiB, so have the sender or the proxy in front add less"
-            ),
+            Trouble::UnreadableRequest => {
+                format!("a request that may be a sender's could not be read: {detail}")
+            }
             Trouble::WrongMethod => format!(
                 "a delivery came as {detail}; add that to {}, or if the sender was redirected, \
                  give it the final URL",

@@ -183,7 +183,9 @@ impl Process {
 
     /// As [`Trouble::grounds`] is for a route.
     pub(super) fn grounds(trouble: Trouble, settings: &Settings) -> String {
-        if trouble != Trouble::RouteRemoved {
+        if trouble == Trouble::UnreadableRequest {
+            return settings.describe_front();
+        } else if trouble != Trouble::RouteRemoved {
             return settings.limits.max_connections.to_string();
         }
         settings

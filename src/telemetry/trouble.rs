@@ -197,10 +197,9 @@ impl Trouble {
             ),
             DuplicateSurge => format!("{:?} {}", own.dedupe, own.replay_guard),
             ConfirmationFailed => format!("{:?}", own.expected),
-            UnreadableRequest | BrokenBody | NoSecret | KeysUnavailable | MaxConnections
-            | InFlight | RouteRemoved | ReplayStore | HoldStore | Rejected | Dead | Silence => {
-                String::new()
-            }
+            UnreadableRequest => settings.describe_front(),
+            BrokenBody | NoSecret | KeysUnavailable | MaxConnections | InFlight | RouteRemoved
+            | ReplayStore | HoldStore | Rejected | Dead | Silence => String::new(),
         }
     }
 }

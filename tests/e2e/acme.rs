@@ -137,7 +137,9 @@ fn another_domain_and_a_damaged_cache_each_bring_a_new_certificate_and_the_old_s
     let proxy = serve_for(&pebble, &ordering(&pebble, ""));
     let mut present = certificate_of(&pebble, &proxy, NAME);
     let both = format!("{}\n{NEW_AND_OLD}", pebble.config(&[NAME, "Other.Test."]));
-    let changes: [&dyn Fn(); 2] = [&|| proxy.configure(&both), &|| proxy.replace(CACHE, "{")];
+    let changes: [&dyn Fn(); 2] = [&|| proxy.configure(&both), &|| {
+        proxy.replace(CACHE, b"{\x80\xff\0")
+    }];
     for change in changes {
         change();
         present = wait_for("another certificate", || {
@@ -147,6 +149,23 @@ fn another_domain_and_a_damaged_cache_each_bring_a_new_certificate_and_the_old_s
         assert_eq!(certificate_of(&pebble, &proxy, "other.test"), present);
     }
     proxy.logged("is damaged, and is begun anew");
+}
+
+#[test]
+fn a_start_does_not_wait_for_the_order_of_a_run_that_was_killed() {
+    let directory = App::start();
+    directory.pause(true);
+    let acme = format!(
+        "^tls.acme = {{ domains = '{NAME}', directory = '{}' }}",
+        directory.url
+    );
+    let proxy = serve(&format!("{acme}\n{NEW_AND_OLD}"));
+    directory.wait_for(1);
+    let site = proxy.kill();
+    let mut record: serde_json::Value = serde_json::from_str(&site.read(CACHE)).unwrap();
+    record["entries"][0]["order"]["until"] = time_in(3600).into();
+    let _proxy = site.write(CACHE, record.to_string()).serve();
+    directory.wait_for(2);
 }
 
 #[test]

@@ -111,7 +111,16 @@ fn the_client_that_a_proxy_header_names_is_the_sender_and_is_not_believed_itself
         status_after(&proxy, &[other, V1].concat(), &signed("new")),
         400
     );
+    let claiming = signed("new").with("x-forwarded-for", "203.0.113.7");
+    assert_eq!(status_after(&proxy, b"PROXY UNKNOWN\r\n", &claiming), 403);
     outlast_a_stranger(&proxy, other);
+}
+
+#[test]
+fn a_proxy_header_that_never_ends_is_named() {
+    let proxy = behind_one("^limits.header_timeout = '300ms'");
+    outlast_a_stranger(&proxy, &v2()[..20]);
+    proxy.logged("cut short");
 }
 
 #[test]
@@ -150,6 +159,27 @@ fn a_balancer_that_disagrees_on_the_proxy_protocol_is_named_with_the_remedy() {
         .run("check")
         .exits(2)
         .says(&["trusted_proxies"]);
+}
+
+#[test]
+fn a_disagreement_under_tls_needs_attention_too_until_the_config_is_mended() {
+    let (site, _) = tls_site(&format!("{TLS}\n{NEW_AND_OLD}"));
+    let proxy = site.serve();
+    Connection::to(proxy.public).write(V1).unwrap();
+    proxy.wait_for_metric("trouble reason=unreadable_request", 1);
+    let said = proxy
+        .run("status")
+        .exits(1)
+        .says(&["proxy_protocol = true"]);
+    assert_lacks(&said.all, &["scanner", "32 KiB"]);
+    proxy.configure(&format!(
+        "{TLS}\n{TRUSTED}\n^proxy_protocol = true\n{NEW_AND_OLD}"
+    ));
+    proxy.wait_for_metric("trouble reason=unreadable_request", 0);
+    proxy.run("send r").exits(0);
+    proxy
+        .run("send r --dry-run")
+        .says(&["--haproxy-protocol", "--insecure"]);
 }
 
 #[test]

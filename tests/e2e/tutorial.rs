@@ -79,6 +79,7 @@ fn shows(ran: &Ran, expected: &str) -> bool {
     let is_in = |line: &str, got: &str| {
         let mut words = got.split_whitespace();
         line.split_whitespace()
+            .filter(|word| *word != "…")
             .all(|word| words.any(|it| it == word))
     };
     expected

@@ -17,7 +17,7 @@ use crate::telemetry::Evidence;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Needed where there are several
+    /// Needed where there are several, and with a config file before an ID
     route: Option<String>,
     /// The new secret's name, never its value [default: the sender's version, or today's date]
     id: Option<String>,

@@ -79,6 +79,15 @@ impl Record {
         match settings.home.read(disk) {
             Ok(text) => Ok(serde_json::from_str(&text).ok()),
             Err(Unread::Missing | Unread::Empty) => Ok(Some(Self::default())),
+            // It can be read, and is no text.
+            Err(Unread::Broken(_))
+                if settings
+                    .home
+                    .file()
+                    .is_some_and(|it| std::fs::read(it).is_ok()) =>
+            {
+                Ok(None)
+            }
             Err(Unread::Broken(problem)) => Err(problem),
         }
     }
