@@ -207,7 +207,9 @@ fn garbage_from_the_network_is_survived() {
 
 #[test]
 fn an_app_that_answers_garbage_or_without_end_does_not_stop_the_proxy() {
-    let proxy = serve(&format!("upstream_timeout = '1s'\n{NEW_AND_OLD}"));
+    let proxy = serve(&format!(
+        "^limits.idle_timeout = '1s'\nupstream_timeout = '1s'\n{NEW_AND_OLD}"
+    ));
     let endless_head = format!("HTTP/1.1 200 X\r\n{}", "x: y\r\n".repeat(50_000));
     for garbage in [
         "\0\u{1}nonsense\r\n\r\n",

@@ -25,7 +25,9 @@ fn a_body_at_the_limit_passes_and_one_byte_more_does_not_sized_or_chunked() {
 
 #[test]
 fn silent_dripping_and_idle_connections_are_closed_at_the_deadline() {
-    let proxy = serve(&format!("^limits.header_timeout = '1s'\n{NEW_AND_OLD}"));
+    let proxy = serve(&format!(
+        "^limits = {{ header_timeout = '1s', idle_timeout = '1s' }}\n{NEW_AND_OLD}"
+    ));
     let [mut silent, mut dripping, mut idle] = [(); 3].map(|()| Connection::to(proxy.public));
     assert_eq!(idle.send(&signed("new")).unwrap().status(), 200);
     dripping.write("POST /hook HTTP/1.1\r\nx: ").unwrap();
@@ -56,7 +58,7 @@ fn a_body_that_drips_gets_408() {
 #[test]
 fn a_sender_that_never_reads_the_reply_is_closed() {
     let proxy = serve(&format!(
-        "^limits.header_timeout = '1s'\nupstream_timeout = '1s'\n{NEW_AND_OLD}"
+        "^limits.idle_timeout = '1s'\nupstream_timeout = '1s'\n{NEW_AND_OLD}"
     ));
     proxy.app.behave(|_, to| {
         to.write_all(b"HTTP/1.1 200 X\r\ncontent-length: 99999999\r\n\r\n")

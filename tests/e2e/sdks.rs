@@ -132,7 +132,7 @@ fn jose_and_http_message_signatures_sign_live_deliveries_each_with_a_new_key() {
     );
     for (kind, scheme, algorithms) in [
         ("jwt", "scheme = 'initech'\nexpect.audience = 'ours'", jose),
-        ("jws", "scheme = 'saleor'", "RS256"),
+        ("jws", "scheme = 'saleor'\nreject_status = 401", "RS256"),
         (
             "rfc9421",
             "scheme = 'rfc9421'",

@@ -202,7 +202,7 @@ fn an_idle_connection_is_closed_with_goaway_and_close_notify() {
     use std::io::{Read, Write};
     const GOAWAY: u8 = 7;
     let (site, authority) = tls_site(&format!(
-        "{TLS}\n^limits.header_timeout = '1s'\n{NEW_AND_OLD}"
+        "{TLS}\n^limits.idle_timeout = '1s'\n{NEW_AND_OLD}"
     ));
     let proxy = site.serve();
     let mut http1 = authority.connect(proxy.public, None);
