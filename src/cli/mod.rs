@@ -62,6 +62,7 @@ struct Cli<C: Subcommand = Command> {
     command: C,
 }
 
+/// The one command that a proxy needs defined.
 #[derive(Subcommand)]
 enum OnlyServe {
     Serve(source::Flags),
