@@ -10,6 +10,9 @@ use crate::load::{Sink, kib_of, runtime};
 use crate::pinned;
 use crate::support::*;
 
+/// What the manual tells operators to allow for, and the sidecar's manifest is sized by.
+const MAX_PEAK_MIB: f64 = 750.0;
+
 pub fn run(sink: &Sink) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(
@@ -80,8 +83,7 @@ fn report(name: &str, proxy: &Proxy, deliver: impl Fn() -> Option<Message>) {
     });
     let took = start.elapsed().as_millis();
     throughout(std::time::Duration::from_secs(1), || _ = deliver());
-    println!(
-        "  {name:<30} peak {:>4.0} MiB; a delivery got through after {took} ms",
-        kib_of(proxy.pid(), "VmHWM") / 1024.0
-    );
+    let peak = kib_of(proxy.pid(), "VmHWM") / 1024.0;
+    println!("  {name:<30} peak {peak:>4.0} MiB; a delivery got through after {took} ms");
+    assert!(peak < MAX_PEAK_MIB, "docs/security.md promises less");
 }

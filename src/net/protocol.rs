@@ -120,13 +120,14 @@ impl<S: Service> Session<S> {
     }
 
     async fn serve_tls(self: &Arc<Self>, stream: Accepted) {
-        let handshake = async {
+        // Boxed, so that the connection does not keep the room for it afterwards.
+        let handshake = Box::pin(async {
             let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
             let config = self.shared.service.tls(&begun.client_hello());
             let config =
                 config.ok_or_else(|| io::Error::other("there is no certificate for it"))?;
             begun.into_stream(config).await
-        };
+        });
         let mut stream = match self.peer.unless_closed(handshake).await {
             Some(Ok(stream)) => stream,
             Some(Err(error)) => {
@@ -172,6 +173,8 @@ impl<S: Service> Session<S> {
             Some(_) if self.peer.may_be_sending.load(Relaxed) => {}
             Some(_) | None => return,
         }
+        // Or each refused connection would keep its read buffer while it lingers.
+        drop(unread);
         self.close_unread(stream, b"").await;
     }
 

@@ -130,10 +130,10 @@ impl Exchange<'_> {
                         .answer_by(started + time.0, verified, now, reservation)
                         .await
                 }
+                // Boxed, so that a stranger's stalled request does not hold the room for it.
                 None => {
-                    this.onward()
-                        .forward_or_hold(verified, now, &reservation, None)
-                        .await
+                    let onward = this.onward();
+                    Box::pin(onward.forward_or_hold(verified, now, &reservation, None)).await
                 }
             },
         )
