@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, DocumentMut, InlineTable, Value};
 
-use super::raw::{Mode, json_schema};
+use super::raw::{Mode, RawConfig, RawLimits, RawRoute};
 use super::upstream::rejoined;
 use crate::input::tenant::PLACEHOLDER;
-use crate::input::{Place, Scalar};
+use crate::input::{Key, Place, Scalar};
 use crate::scheme::Catalog;
 
 const ROUTE: &str = "default";
@@ -48,25 +48,30 @@ pub struct Sidecar {
 impl PlainKey {
     /// Drawn from the config's own definition, so that a new key brings its flag along.
     pub fn all() -> Vec<Self> {
-        let schema = json_schema();
-        let route =
-            schema["properties"]["routes"]["additionalProperties"]["properties"].as_object();
-        let of_route = route
-            .into_iter()
-            .flatten()
-            .map(|(name, key)| (name.as_str(), key));
-        let limits = &schema["properties"]["limits"]["properties"];
+        let mut of_route = Vec::from_iter(RawRoute::DEFINED);
+        of_route.sort_by_key(|key| key.name);
+        let named = |keys: &'static [Key], name| keys.iter().find(|key| key.name == name);
         let keys = of_route
-            .chain(TOP_KEYS.map(|name| (name, &schema["properties"][name])))
-            .chain([(IDLE_TIMEOUT, &limits[IDLE_TIMEOUT])]);
-        keys.filter(|(_, key)| key["type"] != "object" && key["anyOf"][0]["type"] != "object")
-            .map(|(name, key)| Self {
-                name: name.to_owned(),
-                help: key["description"].as_str().unwrap_or_default().to_owned(),
-                is_list: key["anyOf"][1]["type"] == "array",
-                is_switch: key["type"] == "boolean",
-            })
-            .collect()
+            .into_iter()
+            .chain(
+                TOP_KEYS
+                    .into_iter()
+                    .flat_map(|name| named(RawConfig::DEFINED, name)),
+            )
+            .chain(named(RawLimits::DEFINED, IDLE_TIMEOUT));
+        keys.filter_map(Self::of).collect()
+    }
+
+    /// One key's schema at a time: the whole config's would leave a megabyte resident.
+    fn of(key: &Key) -> Option<Self> {
+        let schema = (key.schema)();
+        let is_table = schema["type"] == "object" || schema["anyOf"][0]["type"] == "object";
+        (!is_table).then(|| Self {
+            name: key.name.to_owned(),
+            help: key.comment.trim().to_owned(),
+            is_list: schema["anyOf"][1]["type"] == "array",
+            is_switch: schema["type"] == "boolean",
+        })
     }
 }
 

@@ -307,6 +307,14 @@ pub const fn key_name(field: &str) -> &str {
     }
 }
 
+/// A key of a section, as its definition has it.
+pub struct Key {
+    pub name: &'static str,
+    /// Its doc comment, which starts with a space.
+    pub comment: &'static str,
+    pub schema: fn() -> Value,
+}
+
 /// Defines a table once: its struct, its reader and its JSON Schema.
 macro_rules! section {
     ($(#[$meta:meta])* $name:ident { $($(#[doc = $doc:literal])+ $key:ident: $type:ty,)+ }) => {
@@ -316,6 +324,14 @@ macro_rules! section {
             #[allow(dead_code, reason = "not every section has a rule that spans its keys")]
             pub place: $crate::input::Place,
             $($(#[doc = $doc])+ pub $key: $crate::input::Field<$type>,)+
+        }
+
+        impl $name {
+            pub const DEFINED: &[$crate::input::Key] = &[$($crate::input::Key {
+                name: $crate::input::key_name(stringify!($key)),
+                comment: concat!($($doc),+),
+                schema: <$type as $crate::input::Setting>::schema,
+            }),+];
         }
 
         impl $crate::input::Setting for $name {
@@ -333,11 +349,11 @@ macro_rules! section {
 
             fn schema() -> serde_json::Value {
                 let mut keys = serde_json::Map::new();
-                $(
-                    let mut schema = <$type as $crate::input::Setting>::schema();
-                    schema["description"] = concat!($($doc),+).trim().into();
-                    keys.insert($crate::input::key_name(stringify!($key)).into(), schema);
-                )+
+                for key in Self::DEFINED {
+                    let mut schema = (key.schema)();
+                    schema["description"] = key.comment.trim().into();
+                    keys.insert(key.name.into(), schema);
+                }
                 serde_json::json!({ "type": "object", "additionalProperties": false, "properties": keys })
             }
         }

@@ -13,7 +13,7 @@ mod units;
 
 pub use disk::{Disk, Feed, Unread, is_clutter};
 pub use document::{
-    Field, Named, Node, OneOrMany, Reader, Scalar, Setting, key_name, read_document,
+    Field, Key, Named, Node, OneOrMany, Reader, Scalar, Setting, key_name, read_document,
     salvage_document,
 };
 pub(crate) use document::{choice, section};
