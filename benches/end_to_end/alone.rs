@@ -1,18 +1,16 @@
 //! Deliveries as most senders make them: one at a time, each on a connection of its own.
 
-use std::net::SocketAddr;
-use std::path::Path;
 use std::time::Instant;
 
 use crate::load::{Figures, Sink};
 use crate::support::*;
-use crate::{compare, peers, pinned};
+use crate::{compare_with_peers, pinned};
 
 const DELIVERIES: usize = 1500;
 
 pub fn fresh(sink: &Sink) {
-    beside_peers(sink, &pinned(sink, ""), None, |to, delivery| {
-        try_send(to, delivery).unwrap()
+    compare_with_peers(sink, &pinned(sink, ""), None, |to, pid| {
+        one_by_one(pid, |delivery| try_send(to, delivery).unwrap())
     });
 }
 
@@ -21,29 +19,11 @@ pub fn with_tls(sink: &Sink) {
     let (site, authority) = (pinned(sink, TLS), Authority::create());
     authority.issue(2100).install(&site);
     site.write("both.pem", site.read("tls.crt") + &site.read("tls.key"));
-    let send = |to, delivery: &Message| authority.connect(to, None).send(delivery).unwrap();
-    beside_peers(sink, &site, Some(&site.path("both.pem")), send);
-}
-
-fn beside_peers(
-    sink: &Sink,
-    site: &Site,
-    pem: Option<&Path>,
-    send: impl Fn(SocketAddr, &Message) -> Message,
-) {
-    let load = |to, pid| one_by_one(pid, |delivery| send(to, delivery));
-    compare(&[
-        ("HAProxy with hmac", &|| {
-            peers::measure(peers::haproxy, sink, pem, load)
-        }),
-        ("nginx, checking nothing", &|| {
-            peers::measure(peers::nginx, sink, pem, load)
-        }),
-        ("hookvet", &|| {
-            let proxy = site.serve();
-            load(proxy.public, proxy.pid())
-        }),
-    ]);
+    compare_with_peers(sink, &site, Some(&site.path("both.pem")), |to, pid| {
+        one_by_one(pid, |delivery| {
+            authority.connect(to, None).send(delivery).unwrap()
+        })
+    });
 }
 
 fn one_by_one(pid: u32, send: impl Fn(&Message) -> Message) -> Figures {

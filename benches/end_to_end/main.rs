@@ -28,6 +28,8 @@ mod postgres;
 mod support;
 mod tenants;
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Instant;
 
 use load::{Figures, Plan, Sink, kib_of, median};
@@ -120,15 +122,26 @@ fn beside_peers(sink: &Sink) {
     for size in [1 << 10, 20 << 10] {
         println!(" {} KiB", size >> 10);
         let plan = Plan::new("new", size);
-        let peer = |command: peers::Start| {
-            peers::measure(command, sink, None, |to, pid| plan.run(to, pid))
-        };
-        compare(&[
-            ("HAProxy with hmac", &|| peer(peers::haproxy)),
-            ("nginx, checking nothing", &|| peer(peers::nginx)),
-            ("hookvet", &|| measure(&site, &plan)),
-        ]);
+        compare_with_peers(sink, &site, None, |to, pid| plan.run(to, pid));
     }
+}
+
+/// `load` gets each proxy's address and process id. With `pem`, the peers end TLS.
+fn compare_with_peers(
+    sink: &Sink,
+    site: &Site,
+    pem: Option<&Path>,
+    load: impl Fn(SocketAddr, u32) -> Figures,
+) {
+    let peer = |start: peers::Start| peers::measure(start, sink, pem, &load);
+    compare(&[
+        ("HAProxy with hmac", &|| peer(peers::haproxy)),
+        ("nginx, checking nothing", &|| peer(peers::nginx)),
+        ("hookvet", &|| {
+            let proxy = site.serve();
+            load(proxy.public, proxy.pid())
+        }),
+    ]);
 }
 
 fn paths(sink: &Sink) {
